@@ -153,3 +153,32 @@ async def test_a_redirect_is_followed_and_the_key_stays_behind(serve, ask):
     run = await ask(Response([b"moved"], 307, {"location": f"{other.url}/chat/completions"}), api_key="secret")
     assert run.answer == "Yes"
     assert "authorization" not in other.requests[0].headers
+
+
+AMBIENT = {"x-gateway-key": "gateway-secret", "openai-organization": "org-ours", "openai-project": "proj-ours"}
+
+
+@pytest.mark.parametrize(
+    ("is_the_environments", "given", "authorization", "others"),
+    [
+        (False, ("base_url", "api_key"), "Bearer own-key", {}),
+        (False, ("base_url",), "Bearer ambient-key", {}),
+        (True, ("base_url", "api_key"), "Bearer own-key", {}),
+        (True, ("api_key",), "Bearer own-key", AMBIENT),
+        (True, ("base_url",), "Bearer ambient-token", AMBIENT),
+        (True, (), "Bearer ambient-token", AMBIENT),
+    ],
+)
+async def test_the_environments_headers_go_to_the_environments_server_alone(
+    serve, run, monkeypatch, is_the_environments, given, authorization, others
+):
+    server = serve(["Yes"])
+    monkeypatch.setenv("OPENAI_BASE_URL", (server if is_the_environments else serve([])).url)
+    monkeypatch.setenv("OPENAI_CUSTOM_HEADERS", "authorization: Bearer ambient-token\nX-Gateway-Key: gateway-secret")
+    for name, value in {"API_KEY": "ambient-key", "ORG_ID": "org-ours", "PROJECT_ID": "proj-ours"}.items():
+        monkeypatch.setenv(f"OPENAI_{name}", value)
+    own = {"base_url": server.url, "api_key": "own-key"}
+    assert (await run(OpenAIModel("tiny", **{name: own[name] for name in given}))).answer == "Yes"
+    headers = server.requests[0].headers
+    assert headers["authorization"] == authorization
+    assert {name: headers[name] for name in AMBIENT if name in headers} == others

@@ -21,6 +21,7 @@ from trm_runtime.models.failures import Failure, refusal
 
 _MAX_ERROR_BYTES, _ERROR_BODY_SECONDS = 65_536, 3.0
 _CONNECT_SECONDS = 10.0
+_OPENAI_URL = "https://api.openai.com/v1"
 # How long a finished reply waits for its usage, and then for the end of the body, which frees the connection.
 _AFTER_FINISH_SECONDS, _AFTER_DONE_SECONDS = 3.0, 0.25
 _OPTIONS: openai.RequestOptions = {"security": {"bearer_auth": True}, "max_retries": 0}
@@ -28,7 +29,9 @@ _SECRET_NAME = re.compile("auth|key|token|secret|cookie|passw|^(?:code|sig)", re
 
 
 def new_client(base_url: str | None, api_key: str | None, embedded: bool) -> openai.AsyncOpenAI:
-    base_url = base_url or os.environ.get("OPENAI_BASE_URL") or None
+    has_own_key, ambient_url = api_key is not None, os.environ.get("OPENAI_BASE_URL")
+    is_ambient = base_url is None or (not has_own_key and _same_origin(base_url, ambient_url or _OPENAI_URL))
+    base_url = base_url or ambient_url or None
     api_key = (os.environ.get("OPENAI_API_KEY", "") if api_key is None else api_key).strip()
     if not api_key and not base_url:
         raise Failure("there is no API key, and no base URL of a server that needs none", "authentication")
@@ -42,18 +45,34 @@ def new_client(base_url: str | None, api_key: str | None, embedded: bool) -> ope
         event_hooks={"response": [_cap_error_body]},
         trust_env=not embedded,
     )
-    url = httpx2.URL(base_url or "https://api.openai.com/v1")
+    url = httpx2.URL(base_url or _OPENAI_URL)
     login = base64.b64encode(f"{url.username}:{url.password}".encode()).decode()
-    return openai.AsyncOpenAI(
+    own_headers = {"Authorization": f"Basic {login}"} if url.userinfo else {}
+    client = openai.AsyncOpenAI(
         # The SDK would append the path to a query, and aiohttp refuses a login in the URL.
         base_url=url.copy_with(query=None, userinfo=b""),
-        default_headers={"Authorization": f"Basic {login}"} if url.userinfo else None,
+        default_headers=own_headers,
         default_query=dict(url.params),
         api_key=api_key or "no-key-needed",
         max_retries=0,
         timeout=httpx2.Timeout(None, connect=_CONNECT_SECONDS),
         http_client=http_client,
     )
+    # The SDK takes headers from OPENAI_* variables, and has no switch for that. They are for the environment's server.
+    if not is_ambient:
+        client.organization = client.project = client.admin_api_key = None
+        client._custom_headers = own_headers
+    elif has_own_key:
+        others = {name: value for name, value in client._custom_headers.items() if name.lower() != "authorization"}
+        client._custom_headers = others | own_headers
+    return client
+
+
+def _same_origin(first: str, second: str) -> bool:
+    try:
+        return len({(url.scheme, url.host, url.port) for url in map(httpx2.URL, (first, second))}) == 1
+    except httpx2.InvalidURL:
+        return False
 
 
 async def _read_into(body: bytearray, response: httpx2.Response, limit: int) -> None:
