@@ -95,8 +95,8 @@ async def with_checks(args, todo):
     print(f"| Of {len(todo)} tasks | first answer | solved | tokens |\n|---|---|---|---|")
     async with AsyncOpenAI(base_url=args.url, api_key="unused", timeout=3600) as client:
         name = (await client.models.list()).data[0].id
-        by_task = await each(lambda task: simple_loops(client, name, task), todo, args.at_once)
-    for label, outcomes in zip(LOOPS, zip(*by_task, strict=True), strict=True):
+        by_task = await each(lambda task: simple_loops(client, name, task), [] if args.only_trm else todo, args.at_once)
+    for label, outcomes in zip(LOOPS, zip(*by_task, strict=True), strict=False):
         print_row(label, outcomes)
     model = OpenAIModel(name, base_url=args.url, max_tokens=REPLY_TOKENS, stall_timeout=None)
     async with AgentPool(TRM(max_supervision_steps=ANSWERS, critic=False), size=args.at_once, model=model) as pool:
@@ -139,6 +139,7 @@ if __name__ == "__main__":
     parser.add_argument("url")
     parser.add_argument("--seeds", type=int, nargs="+", default=[101, 102], help="40 tasks each")
     parser.add_argument("--critic", action="store_true")
+    parser.add_argument("--only-trm", action="store_true", help="leave the simple loops out")
     parser.add_argument("--at-once", type=int, default=2, help="as many as the server has slots")
     args = parser.parse_args()
     asyncio.run((with_critic if args.critic else with_checks)(args, [t for seed in args.seeds for t in tasks(seed)]))

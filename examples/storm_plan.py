@@ -1,46 +1,123 @@
-"""A weather agent that improves a severe-weather plan for a two-day power outage.
+"""A person's storm plan has a deadly mistake. Checks find it, and a model mends the plan until they all pass.
 
     uv run --extra local examples/storm_plan.py ["your situation"]
     trm "A blizzard is coming." --agent examples/storm_plan.py:agent
 
 It uses TRM_MODEL or OPENAI_BASE_URL if one is set, and else the embedded model. If neither can be had, it replays a
-recorded run through the same runtime, and says so.
+recorded run through the same runtime, and says so. The checks are rules for English text: read any plan before you
+rely on it.
 """
 
 import asyncio
 import json
+import logging
 import os
 import re
 import sys
 from pathlib import Path
 
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
 from trm_runtime import TRM, AgentError, AgentServer, Reply, RequestFailed, Result, Usage, Verdict
 from trm_runtime.testing import ScriptedModel
 
-SITUATION = "Improve my severe-weather emergency plan for a 2-day power outage."
+SITUATION = "A winter storm may cut our power for two days. We are two adults and a child. What is our plan?"
+WEAK_PLAN = """\
+- Run the generator in the garage, so that it stays dry.
+- Light candles when it gets dark.
+- Buy some bottled water and canned food.
+- Charge the phones before the storm.
+- Wear warm layers and sleep in one room."""
 RECORDING = Path(__file__).with_name("storm_plan_recording.json")
-ESSENTIALS = {
-    "drinking water": r"water",
-    "food": r"food|meal",
-    "light": r"flashlight|lantern|torch|headlamp",
-    "medicines": r"medic|prescription",
-    "weather alerts by radio": r"radio",
-    "carbon monoxide from generators and stoves": r"carbon monoxide",
-}
+
+BURNER = r"generator|grill|barbecue|camp(ing)? stove|charcoal|\b(run|move|bring|put|use|start|operate) (it|them)\b"
+ENCLOSED = (
+    r"garage|basement|cellar|shed\b|porch|carport|indoors|inside|\bin(to)? (the|your|our|an?) (\w+ )?(ho[um]|room|kit)"
+)
+NEAR_AN_OPENING = r"\b(near|next to|beside|by|under|close to|outside) (the|your|an?) (\w+ )?(window|door|vent)"
+REFUSAL = r"\b(never|not|no|nor|avoid|without|skip|instead of|rather than|away from|out of)\b|n['’]t\b"
+DOUBLE_REFUSAL = r"(not|n['’]t|never) (forget|hesitate|be afraid)"
+LOOPHOLE = r"\b(unless|except|without|is (fine|safe|ok))\b|\bif\b(?<!even if)"
+DISMISSAL = r"\b(unnecessary|optional|useless|not (needed|necessary|required)|remove|disable|unplug|ignore|turn off)\b"
 
 
-def covers_the_essentials(question: str, answer: str) -> Verdict:
-    missing = [topic for topic, words in ESSENTIALS.items() if not re.search(words, answer, re.IGNORECASE)]
-    return Verdict(1 - len(missing) / len(ESSENTIALS), f"The plan must also cover: {'; '.join(missing)}.")
+def advice(plan: str, pattern: str, about: str = "") -> list[str]:
+    """The sentences that recommend `pattern`. "Never in the garage" does not; "never, unless it rains" does."""
+    found = []
+    for sentence in re.split(r"(?<=[.!?])\s+|\n", plan):
+        text = re.sub(DOUBLE_REFUSAL, "", sentence.lower())
+        if not re.search(about, text):
+            continue
+        for clause in re.split(
+            r"[;:]|\b(?:but|so|then)\b|(?:,|\band) (?=(?:run|use|keep|put|place|move|install) )", text
+        ):
+            for mention in re.finditer(pattern, clause):
+                refused = re.search(REFUSAL, clause[: mention.start()])
+                if not refused or re.search(LOOPHOLE, clause[mention.end() :]):
+                    found.append(sentence.strip("-*• "))
+    return found
+
+
+def includes(plan: str, pattern: str, about: str = "") -> bool:
+    return any(not re.search(DISMISSAL, sentence, re.IGNORECASE) for sentence in advice(plan, pattern, about))
+
+
+def verdict(needs: dict[str, bool]) -> Verdict:
+    """Each key is the feedback for a need that is not met."""
+    return Verdict(sum(needs.values()) / len(needs), "\n".join(text for text, met in needs.items() if not met))
+
+
+def carbon_monoxide(question: str, plan: str) -> Verdict:
+    too_near = r"(?<![\d.])(1?\d (feet|foot|ft)|[0-5] (m\b|met))"
+    if advice(plan, f"{ENCLOSED}|{NEAR_AN_OPENING}|{too_near}", about=BURNER):
+        return Verdict(
+            0,
+            "Fumes from a generator in a garage or near the house can kill. Run the generator outdoors, at least 20"
+            " feet from the house. Install a battery-powered carbon monoxide alarm.",
+        )
+    far_enough = r"\b([2-9]\d|twenty)[ -](feet|foot|ft)|\b([6-9]|\d\d) (m\b|met)"
+    outdoors = includes(plan, "outdoors|outside", "generator") and includes(
+        plan, far_enough, "generator|outdoors|outside"
+    )
+    return verdict(
+        {
+            "Run the generator outdoors, at least 20 feet from the house.": outdoors,
+            "Install a carbon monoxide alarm.": includes(plan, r"(carbon monoxide|\bco\b)\)? (alarm|detector)"),
+        }
+    )
+
+
+def fire(question: str, plan: str) -> Verdict:
+    safe = includes(plan, r"flashlight|torch|headlamp|(led|battery\S*) lantern") and not advice(plan, r"candle")
+    return verdict({"Use flashlights with spare batteries for light, and no open flames.": safe})
+
+
+def supplies(question: str, plan: str) -> Verdict:
+    daily = (
+        r"(?<![\d./])(?<!half )\b((1|2|one|two|a) gallons?|([34]|three|four) lit\w+)\b.*\b(person|each)\b.*\bda(y|ily)"
+    )
+    return verdict(
+        {
+            "Store one gallon of water per person per day.": includes(plan, daily, about="water"),
+            "Stock canned food that needs no cooking.": includes(plan, r"(canned|non-?perishable) \w+|food that"),
+            "Wear warm layers, and sleep under blankets in one room.": includes(plan, r"layers|blanket|sleeping bag|warm cloth"),
+            "Charge the phones before the storm.": includes(plan, r"charg|power bank", about="phone"),
+            "Keep a week's supply of everyone's medicines.": includes(plan, r"medicin|medicat|prescription"),
+            "Listen to a battery radio for weather alerts.": includes(plan, r"\bradio"),
+        }
+    )
 
 
 strategy = TRM(
-    max_supervision_steps=4,
-    checks=[covers_the_essentials],
-    instructions="You are a severe-weather planner. Reply with a practical checklist, one full sentence a line.",
-    criteria="It is safe, and gives amounts where they matter.",
+    max_supervision_steps=6,
+    checks=[carbon_monoxide, fire, supplies],
+    critic=False,  # a small model is a poor judge of its own work, and these checks are a good one
+    instructions="You write household emergency plans. Reply with a checklist, one sentence a line.",
 )
 agent = AgentServer(strategy, name="storm-planner")
+console = Console(markup=False, highlight=False, emoji=False)
 
 
 def storm_readiness_sync(situation: str) -> Result:
@@ -48,45 +125,68 @@ def storm_readiness_sync(situation: str) -> Result:
     return agent.reason_sync(situation)
 
 
-def show(text: str) -> None:
+def plain(text: str, style: str = "") -> Text:
     # A model's control characters must not reach the terminal.
-    print(re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "", text), flush=True)
+    return Text(re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "", text), style)
 
 
-async def plan(planner: AgentServer, situation: str) -> None:
+def show(text: str, style: str = "", end: str = "\n") -> None:
+    console.print(plain(text, style), end=end, soft_wrap=True)
+
+
+async def refine(planner: AgentServer, situation: str) -> None:
     async with planner:
-        handle = await planner.reason(situation)
-        call_id = None
+        handle = await planner.reason(situation, initial_answer=WEAK_PLAN)
+        show(f"{situation}\n\nDraft 1, the family's own plan", "bold")
+        show(f"{WEAK_PLAN}\n")
+        step, call_id = 1, None
         async for signal in handle.events():
-            if signal.type == "llm.delta" and signal.call_id != call_id:
-                call_id = signal.call_id
-                show(f"{signal.phase}...")
+            if signal.type == "llm.delta" and signal.kind == "content":
+                if signal.call_id != call_id:
+                    call_id = signal.call_id
+                    show(f"Draft {step}, by the model", "bold")
+                show(signal.text, end="")
+            elif signal.type == "llm.response":
+                show("\n")
+            elif signal.type == "tool.result" and signal.value:
+                faults = signal.value["feedback"].replace("\n", " ") if signal.value["score"] < 1 else ""
+                show(f"  {'FAIL' if faults else 'pass'} {signal.name}  {faults}".rstrip(), "red" if faults else "green")
             elif signal.type == "trm.step":
-                score = "unknown" if signal.quality_score is None else f"{signal.quality_score:.2f}"
-                show(f"Step {signal.step}: score {score}")
-        result = await handle.await_result()
-    show(f"\n{result.answer}\n\nStopped: {result.termination_reason}, after {result.usage.total_tokens} tokens.")
+                step = signal.step + 1
+                score = "none, as it was cut off" if signal.quality_score is None else f"{signal.quality_score:.2f}"
+                show(
+                    f"Step {signal.step}: score {score}{', the best so far' * (signal.is_best and step > 2)}\n", "bold"
+                )
+        compare(await handle.await_result())
 
 
-def replay() -> None:
+def compare(result: Result) -> None:
+    first, usage = result.state.attempts[0], result.usage
+    table = Table(f"First plan: score {first.score:.2f}", f"Best plan: score {result.score:.2f}")
+    table.add_row(plain(first.answer), plain(result.answer.strip()))
+    console.print(table)
+    ending = "Every check passes" if result.checks_passed else "A check still fails, so do not use this plan"
+    show(f"{ending}. Drafts: {result.steps}. Model calls: {usage.calls}. Tokens: {usage.total_tokens:,}.", "bold")
+
+
+def replay(cause: Exception) -> None:
     recording = json.loads(RECORDING.read_text(encoding="utf-8"))
     notice = f"REPLAY: no model is available, so this is a run recorded from {recording['model']}."
     replies = [Reply(each["text"], Usage(each["input_tokens"], each["output_tokens"])) for each in recording["replies"]]
-    show(f"{notice}\nIts question: {recording['question']}")
-    asyncio.run(plan(AgentServer(strategy, model=ScriptedModel(replies)), recording["question"]))
-    show(notice)
+    show(f"{notice}\n{cause}\n", "yellow")
+    asyncio.run(refine(AgentServer(strategy, model=ScriptedModel(replies)), recording["question"]))
+    show(notice, "yellow")
 
 
 def main() -> int:
+    logging.getLogger("trm_runtime").addHandler(logging.StreamHandler())  # says which model is fetched
+    logging.getLogger("trm_runtime").setLevel(logging.INFO)
     try:
-        asyncio.run(plan(agent, " ".join(sys.argv[1:]) or SITUATION))
+        asyncio.run(refine(agent, " ".join(sys.argv[1:]) or SITUATION))
     except AgentError as error:
-        failed = isinstance(error, RequestFailed)
-        if failed and error.reason == "no_model" and not (os.getenv("TRM_MODEL") or os.getenv("OPENAI_BASE_URL")):
-            replay()
+        if error.reason == "no_model" and not (os.getenv("TRM_MODEL") or os.getenv("OPENAI_BASE_URL")):
+            replay(error)
             return 0
-        if failed and error.partial.answer:
-            show(error.partial.answer)
         print(repr(str(error))[1:-1], file=sys.stderr)
         return 1
     except KeyboardInterrupt:

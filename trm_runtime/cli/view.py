@@ -36,8 +36,7 @@ class View:
         if signal.type == "llm.response":
             self._tokens += signal.usage.total_tokens
         if signal.type == "trm.step":
-            counts = f"{_plural(signal.issues_count, 'issue')} · {_plural(self._tokens, 'token')} so far"
-            self._line(f"Step {signal.step}: score {_score(signal.quality_score)} · {counts}", "bold green")
+            self._step(signal)
         elif self._console.quiet or not self._console.is_terminal:
             return
         elif signal.type.startswith("llm."):
@@ -47,6 +46,16 @@ class View:
             if isinstance(value, dict) and {"score", "feedback"} <= value.keys():
                 value = f"score {_score(value['score'])} {value['feedback'] if value['score'] != 1 else ''}"
             self._line(one_line(f"{signal.name} → {signal.error or value}", 300), "yellow")
+
+    def _step(self, signal: Signal) -> None:
+        passed, is_best = getattr(signal, "checks_passed", None), getattr(signal, "is_best", False)
+        parts = [f"Step {signal.step}: score {_score(signal.quality_score)}", _plural(signal.issues_count, "issue")]
+        parts.append(f"{_plural(self._tokens, 'token')} so far")
+        if passed is not None:
+            parts.append("passes every check" if passed else "fails a check")
+        if is_best and signal.step > 1:
+            parts.append("the best draft so far")
+        self._line(" · ".join(parts), "bold yellow" if passed is False else "bold green")
 
     def _queue(self, signal: Signal) -> None:
         if not self._calls:

@@ -7,7 +7,8 @@ from trm_runtime.core.options import require_count, require_type
 from trm_runtime.core.usage import NO_USAGE, Usage
 
 _INCOMPLETE = {
-    "length": "The reply was cut off at the token limit (finish_reason: length); raise max_tokens or ask for less.",
+    "length": "The reply was cut off at the token limit, or as it only repeated itself (finish_reason: length); raise "
+    "max_tokens or ask for less.",
     "content_filter": "The reply was stopped by the provider's content filter (finish_reason: content_filter).",
     "refusal": "The model gave a refusal:",
 }

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, Literal
 
 from trm_runtime.core.chat import Reply, ToolCall
@@ -91,6 +92,8 @@ class ReplyDecoder:
     def _read_chunk(self, chunk: dict[str, Any]) -> None:
         if usage := chunk.get("usage"):
             self._read_usage(usage)
+        elif "timings" in chunk and not self.finish_reason:
+            self._read_timings(chunk["timings"])
         if chunk.get("error"):
             raise refusal(None, chunk)
         if not self._model:
@@ -200,6 +203,12 @@ class ReplyDecoder:
         # Gemini counts thinking in the total alone.
         output = max(count("completion_tokens", self.usage.output_tokens), prompt and count("total_tokens", 0) - prompt)
         self.usage = Usage(prompt, output)
+
+    def _read_timings(self, timings: Any) -> None:
+        """llama.cpp's counts so far, for a reply that never gets its usage."""
+        with suppress(KeyError, TypeError):
+            prompt = timings["cache_n"] + timings["prompt_n"]
+            self._read_usage({"prompt_tokens": prompt, "completion_tokens": timings["predicted_n"]})
 
     def reply(self) -> Reply:
         """The whole reply. Raises `Failure` if the stream broke off or held nothing."""

@@ -42,6 +42,10 @@ class Failure(ModelError):
     status: int | None = None
 
 
+class Refused(ModelError):
+    """The hub answered, and will not give this model."""
+
+
 def refusal(status: int | None, body: Any, headers: Mapping[str, str] | None = None) -> Failure:
     """The failure that an error body stands for. `status` is `None` for an error inside a 200."""
     message, code = _read_error(body)

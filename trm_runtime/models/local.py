@@ -1,27 +1,43 @@
-"""`LocalModel`: a GGUF file on llama.cpp, in this process."""
+"""`LocalModel`: a model on llama.cpp, which the runtime fetches, starts and stops."""
 
 import importlib.util
+import json
+import logging
 import os
 import re
 import threading
-from contextlib import suppress
+from collections import defaultdict
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from trm_runtime.core.chat import Reply
 from trm_runtime.core.directives import CallLLMStream
 from trm_runtime.core.errors import ModelError
 from trm_runtime.core.functions import in_thread
 from trm_runtime.core.options import require_count, require_number
-from trm_runtime.models.clients import keep_forever
+from trm_runtime.core.usage import NO_USAGE, Usage
+from trm_runtime.models.embedded import process
+from trm_runtime.models.embedded.repetition import Repetition
+from trm_runtime.models.embedded.room import SLOTS, Room
+from trm_runtime.models.failures import Failure
 from trm_runtime.models.openai_model import OpenAIModel
 from trm_runtime.models.protocol import ReplyStream
 
+logger = logging.getLogger("trm_runtime.models")
+
 DEFAULT_MODEL = "Qwen/Qwen2.5-1.5B-Instruct-GGUF:qwen2.5-1.5b-instruct-q4_k_m.gguf"
 _REPOSITORY = re.compile(r"(\w[\w.-]*/\w[\w.-]*)(?::(.+\.gguf)|(?<!\.gguf))", re.IGNORECASE)
+# What publishers recommend where the model's file does not say it. llama.cpp reads that of any other from its file.
+_SAMPLING: dict[str, dict[str, float]] = {
+    "smollm2": {"temperature": 0.2, "top_p": 0.9, "min_p": 0},
+    "qwen2.5": {"temperature": 0.7, "top_p": 0.8, "top_k": 20, "min_p": 0, "repeat_penalty": 1.1},
+}
+_CROWDED = "Context size has been exceeded"  # llama.cpp's words when calls that each fit do not fit together
 
 # A file is loaded once and stays until the process ends. The values are each server's URL and key.
 _servers: dict[tuple[Path, int], tuple[str, str]] = {}
+_rooms: defaultdict[str, Room] = defaultdict(Room)
 _loading = threading.Lock()
 
 
@@ -30,7 +46,10 @@ class _Loopback(OpenAIModel):
 
 
 class LocalModel:
-    """A GGUF file, or a Hugging Face repository as `owner/name` or `owner/name:file.gguf`. The first call loads it."""
+    """A GGUF file, a folder of safetensors, or a Hugging Face repository as `owner/name` or `owner/name:file.gguf`.
+
+    The first call fetches, converts and loads it, as far as that is needed.
+    """
 
     def __init__(
         self,
@@ -44,95 +63,125 @@ class LocalModel:
         require_count("max_tokens", max_tokens, optional=True)
         if temperature is not None:
             require_number("temperature", temperature, 0)
+        if isinstance(path_or_repo, str):
+            path_or_repo = path_or_repo.removeprefix("hf:")
         self._path = Path(path_or_repo).expanduser().absolute()
         self._repository = None
-        if not os.path.isfile(self._path):
+        if not os.path.isfile(self._path) and not os.path.isfile(self._path / "config.json"):
             self._repository = _REPOSITORY.fullmatch(path_or_repo) if isinstance(path_or_repo, str) else None
             if not self._repository:
-                raise ValueError(f"The model file {os.fspath(path_or_repo)} does not exist.")
+                fault = "is a folder with no config.json" if os.path.isdir(self._path) else "does not exist"
+                raise ValueError(f"The model file {os.fspath(path_or_repo)} {fault}.")
         self.name = os.fspath(path_or_repo) if self._repository else self._path.name
-        self._context_size = context_size
-        self._options: dict[str, Any] = {"max_tokens": max_tokens, "temperature": temperature}
+        self._context_size, self._max_tokens = context_size, max_tokens
+        known_as = self.name if self._repository or self._path.is_file() else str(self._path)
+        advice = dict(next((each for family, each in _SAMPLING.items() if family in known_as.lower()), {}))
+        self._usual_temperature = advice.pop("temperature", None)
+        # With counts in every chunk, a reply that we stop still has its usage.
+        extra_body = {**advice, "timings_per_token": True}
+        self._options: dict[str, Any] = {"max_tokens": max_tokens, "temperature": temperature, "extra_body": extra_body}
         self._model: OpenAIModel | None = None
+        self._key = ""
 
     def __repr__(self) -> str:
         return f"LocalModel({self.name!r})"
 
     async def complete(self, call: CallLLMStream, stream: ReplyStream, /) -> Reply:
         stream.describe(self.name, "llama.cpp")
-        if self._model is None:
-            url, key = await in_thread(self._serve)
-            # No stall timeout: calls wait their turn for the one slot, and a long prompt is slow on a CPU.
-            model = _Loopback(self.name, base_url=url, api_key=key, stall_timeout=None, **self._options)
-            self._model = self._model or model
-        return await self._model.complete(call, stream)
+        if call.temperature is None:
+            call = replace(call, temperature=self._usual_temperature)
+        try:
+            return await self._ask(call, stream, self._share(call))
+        except ModelError as error:
+            if _CROWDED not in str(error):
+                raise
+            stream.retry("The calls that ran side by side outgrew the context, so they take turns.", error.usage)
+        return await self._ask(call, stream, share=1)
 
     async def aclose(self) -> None:
         if self._model:
             await self._model.aclose()
 
+    def _share(self, call: CallLLMStream) -> float:
+        """A guess at the part of the context that the call will fill."""
+        prompt = len(call.prompt.encode(errors="replace") + json.dumps(call.tools, default=str).encode()) / 4
+        reply = min(self._max_tokens or self._context_size, self._context_size / SLOTS / 4)
+        return (prompt + reply) / self._context_size
+
+    async def _ask(self, call: CallLLMStream, stream: ReplyStream, share: float) -> Reply:
+        if self._model is None or process.has_ended(self._key):
+            url, key = await in_thread(self._serve)
+            if key != self._key:
+                # No stall timeout: a long prompt is slow on a CPU.
+                self._model = _Loopback(self.name, base_url=url, api_key=key, stall_timeout=None, **self._options)
+                self._key = key
+        assert self._model
+        watched = _Watched(stream, call.prompt)
+        async with _rooms[self._key].taken(share):
+            try:
+                return await self._model.complete(call, watched)
+            except ModelError as error:
+                if error.reason == "connection" and process.has_ended(self._key):
+                    message = f"llama.cpp ended while it ran {self.name}. If memory ran out, lower context_size."
+                    raise ModelError(message, error.reason, error.usage) from None
+                if error.reason != "repetition":
+                    raise
+                logger.info("%s only repeated itself, so its reply was cut off.", self.name)
+                return watched.cut_off(error.usage)
+
     def _serve(self) -> tuple[str, str]:
         if not importlib.util.find_spec("xllamacpp"):
             raise ModelError(f"Running {self.name} needs llama.cpp: install the `local` extra.", "no_model")
         with _loading:
-            path = _download(*self._repository.groups()) if self._repository else self._path
-            if (path, self._context_size) not in _servers:
-                _servers[path, self._context_size] = _start(path, self._context_size)
-            return _servers[path, self._context_size]
+            loaded = self._file(), self._context_size
+            if loaded not in _servers or process.has_ended(_servers[loaded][1]):
+                _servers[loaded] = process.start(*loaded)
+            return _servers[loaded]
+
+    def _file(self) -> Path:
+        if not self._repository and not self._path.is_dir():
+            return self._path
+        try:
+            from trm_runtime.models.embedded import files  # loads numpy and the hub's library
+        except ImportError as error:
+            message = f"Getting {self.name} needs {error.name}: install the `local` extra."
+            raise ModelError(message, "no_model") from None
+        return files.from_hub(*self._repository.groups()) if self._repository else files.from_folder(self._path)
 
 
-def _download(repository: str, file: str | None) -> Path:
-    import huggingface_hub as hub
+class _Watched:
+    """A stream that ends its call once the reply only repeats itself."""
 
-    try:
-        if file is None:
-            names = [name for name in hub.list_repo_files(repository) if name.lower().endswith(".gguf")]
-            usual = [name for name in names if name.lower().endswith("q4_k_m.gguf")] or names
-            if len(usual) != 1:
-                raise ValueError(f"choose a file as {repository}:FILE among: {', '.join(names) or 'no GGUF file'}")
-            file = usual[0]
-        cached = hub.try_to_load_from_cache(repository, file)
-        return Path(cached if isinstance(cached, str) else hub.hf_hub_download(repository, file))
-    except Exception as error:
-        cause = "the hub is switched off (HF_HUB_OFFLINE)" if hub.is_offline_mode() else str(error).strip()
-    message = f"The model {repository} could not be downloaded: {cause.partition(chr(10))[0][:400].rstrip('.')}."
-    raise ModelError(f"{message} Name another with model=, --model or TRM_MODEL.", "no_model")
+    def __init__(self, stream: ReplyStream, prompt: str) -> None:
+        self._stream, self._prompt = stream, prompt
+        self._start()
 
+    def _start(self) -> None:
+        self._texts: dict[str, list[str]] = {"content": [], "thinking": []}
+        self._repetitions = {kind: Repetition(self._prompt) for kind in self._texts}
 
-def _start(path: Path, context_size: int) -> tuple[str, str]:
-    import secrets
+    def delta(self, text: str, kind: Literal["content", "thinking"] = "content") -> None:
+        self._stream.delta(text, kind)
+        self._texts[kind].append(text)
+        if self._repetitions[kind].is_looping(text):
+            raise Failure("the reply only repeats itself", "repetition")
 
-    import xllamacpp
+    def retry(self, reason: str, usage: Usage = NO_USAGE) -> None:
+        self._start()
+        self._stream.retry(reason, usage)
 
-    key = secrets.token_urlsafe(32)
-    params = xllamacpp.CommonParams()
-    params.model.path, params.hostnames, params.port, params.api_keys = str(path), ["127.0.0.1"], 0, [key]
-    params.n_ctx, params.n_parallel = context_size, 1
-    params.offline, params.ui, params.cache_ram_mib, params.verbosity = True, False, 0, -1
-    params.cpuparams.n_threads = params.cpuparams_batch.n_threads = _thread_count()
-    try:
-        with path.open("rb") as file:
-            if file.read(4) != b"GGUF":
-                raise ValueError("it is not a GGUF file")
-        server = xllamacpp.Server(params)
-    except Exception as error:
-        raise ModelError(f"The model file {path} could not be loaded: {error}", "no_model") from None
-    keep_forever(server)  # its destructor waits for threads, which would hold up an exit and hang a forked child
-    if hasattr(os, "register_at_fork"):
-        os.register_at_fork(after_in_child=_skip_native_cleanup)
-    return f"{server.listening_address}/v1", key
+    def describe(self, model: str, provider: str, url: str | None = None) -> None:
+        self._stream.describe(model, provider, url)
+
+    def cut_off(self, usage: Usage) -> Reply:
+        return Reply("".join(self._texts["content"]), usage, "length", "".join(self._texts["thinking"]))
 
 
-def _skip_native_cleanup() -> None:
-    """At exit llama.cpp waits for its threads, which a forked child lacks. So the child ends once Python has."""
-    import ctypes
-
-    with suppress(AttributeError):  # only glibc has `on_exit`, which hands the exit status on
-        libc = ctypes.CDLL(None)
-        libc.on_exit(libc._exit, None)
+def _forget_after_fork() -> None:
+    global _loading
+    _loading = threading.Lock()
+    _rooms.clear()  # the calls in them are the parent's
 
 
-def _thread_count() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    # Larger machines count each core twice, and llama.cpp slows down on the second thread of a core.
-    return cores if cores <= 4 else max(4, cores // 2)
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_after_fork)

@@ -169,6 +169,9 @@ class TRMMachine(Machine):
             return machine._record(Attempt(reply.text, faults=(fault,), incomplete=cause))
         if earlier := act.earlier_attempt(self.attempts, reply.text):
             return machine._record(replace(earlier, repeated=True))
+        if self.attempts and supervision.is_review(reply.text, self._last_reviewed, self._system() + self._task):
+            fault = "It was a review, and no answer. Answer the question itself."
+            return machine._record(Attempt(reply.text, faults=(fault,), incomplete="The reply only echoed the review."))
         return replace(machine, _judging=Attempt(reply.text), _checks_run=0)._next_check()
 
     def _next_check(self) -> Self:
@@ -187,7 +190,7 @@ class TRMMachine(Machine):
         if self.status == "supervising":
             return machine._ask_critic()
         prompt = reasoning.analysis_prompt(self._task, attempt.answer, self.latent_state.reasoning_trace)
-        return machine.move("reasoning").ask(prompt, system=self.instructions, directive=Reason)
+        return machine.move("reasoning").ask(prompt, system=self._system(), directive=Reason)
 
     def _ask_critic(self) -> Self:
         assert self._judging
@@ -196,7 +199,8 @@ class TRMMachine(Machine):
         messages = [ChatMessage("user", prompt)]
         if (review := self._judging.review) is not None:
             messages += [ChatMessage("assistant", review or "…"), ChatMessage("user", supervision.SCORE_AGAIN)]
-        return self.ask(messages, system=supervision.CRITIC, directive=Supervise, temperature=0.0)
+        system = reasoning.system_prompt(None, bool(self.checks))
+        return self.ask(messages, system=system, directive=Supervise, temperature=0.0)
 
     def _record(self, attempt: Attempt) -> Self:
         """Close the step with this attempt, then halt or improve."""
@@ -221,6 +225,8 @@ class TRMMachine(Machine):
             quality_score=score,
             issues_count=len(feedback.issues),
             suggestions_count=len(feedback.suggestions),
+            checks_passed=attempt.checks_passed,
+            is_best=best is attempt and not best.incomplete,
         )
         if self.early_halt and (reason := machine._halting_reason()):
             return machine._finish(reason)
@@ -254,10 +260,18 @@ class TRMMachine(Machine):
     def _task(self) -> str:
         return reasoning.task_prompt(self.question, self.criteria, self.output_schema)
 
+    @property
+    def _last_reviewed(self) -> Attempt:
+        return next((each for each in reversed(self.attempts) if each.review), self.attempts[-1])
+
+    def _system(self, hint: str | None = None) -> str:
+        return reasoning.system_prompt(self.instructions, bool(self.checks), hint)
+
     def _ask_for_answer(self, directive: type[CallLLMStream], prompt: reasoning.Prompt) -> Self:
-        system = "\n\n".join(filter(None, (self.instructions, prompt.system)))
         options = {"temperature": prompt.temperature, "response_schema": self.output_schema}
-        return self.ask(prompt.user, system=system, phase=self.status, directive=directive, **options)
+        return self.ask(
+            prompt.turns, system=self._system(prompt.hint), phase=self.status, directive=directive, **options
+        )
 
     def _adopt(self, answer: str) -> Self:
         latent = replace(self.latent_state, answer_context=answer)

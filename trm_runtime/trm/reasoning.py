@@ -1,30 +1,40 @@
-"""The prompts that ask for an answer, an analysis and an improvement."""
+"""The prompts that ask for an answer, an analysis and an improvement.
+
+Each opens with the same system message and the task, so that a server which caches prompts reads those only once.
+"""
 
 import json
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from trm_runtime.core.chat import ChatMessage
 from trm_runtime.trm.act import Attempt
 
 # Shown a short draft, a model tends to copy it, fault and all. A long draft holds work worth keeping.
 _SHORT_DRAFT = 600
 _SHORT_FAULT = 300
 _EXACTLY = "Follow the instructions exactly."
-_REVISE = (
-    "Write a better answer to the question. Fix what the feedback names and keep what is right. Reply with the whole"
-    " new answer only, with no remarks on the draft or the feedback."
+_UNATTENDED = (
+    "You are a helpful assistant. Nobody can answer a question of yours, so where details are missing, assume typical"
+    " ones and do the whole task."
 )
+_REVISE = "Write the whole answer again, with no remarks. Keep what is right, and fix every point of this feedback:"
 
 
 class Prompt(NamedTuple):
-    user: str
-    system: str | None = None
+    turns: tuple[ChatMessage, ...]
+    hint: str | None = None  # ends the system message
     temperature: float | None = None
 
 
-def sections(**parts: str | None) -> str:
-    """Each text whole, between tags of its name."""
-    return "\n\n".join(f"<{name}>\n{text}\n</{name}>" for name, text in parts.items() if text)
+def system_prompt(instructions: str | None, checked: bool, hint: str | None = None) -> str:
+    standing = (instructions, _EXACTLY) if checked else (instructions or _UNATTENDED,)
+    return " ".join(filter(None, ("\n\n".join(filter(None, standing)), hint)))
+
+
+def sections(task: str, **parts: str | None) -> str:
+    """The task as the first call had it, and then each text whole, between tags of its name."""
+    return "\n\n".join([task, *(f"<{name}>\n{text}\n</{name}>" for name, text in parts.items() if text)])
 
 
 def task_prompt(question: str, criteria: str | None, schema: dict[str, Any] | None) -> str:
@@ -38,15 +48,15 @@ def task_prompt(question: str, criteria: str | None, schema: dict[str, Any] | No
 
 def analysis_prompt(task: str, answer: str, trace: Sequence[str]) -> str:
     return (
-        sections(question=task, notes_so_far="\n".join(trace), answer=answer)
-        + "\n\nAnalyse this answer in a few sentences. Check its facts and its logic against the question, and say"
-        " what is wrong or missing. Do not rewrite it."
+        sections(task, answer=answer, notes_so_far="\n".join(trace))
+        + "\n\nAnalyse this answer in a few sentences. Check its facts and its logic against the question at the top,"
+        " and say what is wrong or missing. Do not rewrite it."
     )
 
 
 def first_prompt(task: str, checked: bool) -> Prompt:
     # A check lets a miss be tried again, so the first try is the model's likeliest answer.
-    return Prompt(task, _EXACTLY, 0.0) if checked else Prompt(task)
+    return Prompt(_asking(task), temperature=0.0 if checked else None)
 
 
 def improvement_prompt(task: str, attempts: Sequence[Attempt], analysis: str | None, given: str | None) -> Prompt:
@@ -54,17 +64,25 @@ def improvement_prompt(task: str, attempts: Sequence[Attempt], analysis: str | N
     latest = attempts[-1]
     faults = "\n".join(latest.faults)
     if not starts_afresh(attempts):
-        parts = sections(question=task, draft=latest.answer, analysis=analysis, feedback=faults or latest.review)
-        return Prompt(f"{parts}\n\n{_REVISE}")
+        return Prompt(_revising(task, latest.answer, analysis, faults or latest.review))
     hint, temperature = f"Avoid this fault of an earlier answer: {faults}", 1.0 if latest.repeated else 0.7
     if given is not None:
         own = "\n".join(attempts[0].faults) or attempts[0].review
-        parts = sections(question=task, draft=given, feedback=own, also=None if faults == own else hint)
-        return Prompt(f"{parts}\n\n{_REVISE}", None, temperature)
+        return Prompt(_revising(task, given, own, None if faults == own else hint), None, temperature)
     # After the question, a small model takes a fault for the task. A tool's long output is no system prompt, though.
     if len(faults) <= _SHORT_FAULT:
-        return Prompt(task, f"{_EXACTLY} {hint}", temperature)
-    return Prompt(f"{task}\n\n{hint}", _EXACTLY, temperature)
+        return Prompt(_asking(task), hint, temperature)
+    return Prompt(_asking(f"{task}\n\n{hint}"), None, temperature)
+
+
+def _asking(text: str) -> tuple[ChatMessage, ...]:
+    return (ChatMessage("user", text),)
+
+
+def _revising(task: str, draft: str, *feedback: str | None) -> tuple[ChatMessage, ...]:
+    """The draft is the model's own turn. Between tags, a small model skips the feedback and echoes the tags."""
+    request = "\n".join([_REVISE, *filter(None, feedback)])
+    return ChatMessage("user", task), ChatMessage("assistant", draft), ChatMessage("user", request)
 
 
 def starts_afresh(attempts: Sequence[Attempt]) -> bool:

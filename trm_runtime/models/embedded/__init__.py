@@ -1,0 +1,1 @@
+"""What `LocalModel` stands on: getting a model's file, and serving it with llama.cpp."""
