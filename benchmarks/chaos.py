@@ -150,7 +150,7 @@ def main() -> int:
     parser.add_argument("--requests", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
-    importlib.import_module("trm_runtime.models.sdk")  # or the first cancels would all land during its import
+    importlib.import_module("trm_runtime.models.connection")  # or the first cancels would all land during its import
     chaos = Chaos(options.seed)
     server, started = Loopback(chaos.reply), time.monotonic()
     try:

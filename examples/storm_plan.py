@@ -20,7 +20,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from trm_runtime import TRM, AgentError, AgentServer, Reply, RequestFailed, Result, Usage, Verdict
+from trm_runtime import TRM, AgentError, AgentServer, Reply, Result, Usage, Verdict
 from trm_runtime.testing import ScriptedModel
 
 SITUATION = "A winter storm may cut our power for two days. We are two adults and a child. What is our plan?"
@@ -33,35 +33,30 @@ WEAK_PLAN = """\
 RECORDING = Path(__file__).with_name("storm_plan_recording.json")
 
 BURNER = r"generator|grill|barbecue|camp(ing)? stove|charcoal|\b(run|move|bring|put|use|start|operate) (it|them)\b"
-ENCLOSED = (
-    r"garage|basement|cellar|shed\b|porch|carport|indoors|inside|\bin(to)? (the|your|our|an?) (\w+ )?(ho[um]|room|kit)"
-)
+ENCLOSED = r"garage|basement|cellar|shed\b|porch|carport|indoors|inside|\bin(to)? \w+ (\w+ )?(ho[um]|room|kitchen)"
 NEAR_AN_OPENING = r"\b(near|next to|beside|by|under|close to|outside) (the|your|an?) (\w+ )?(window|door|vent)"
 REFUSAL = r"\b(never|not|no|nor|avoid|without|skip|instead of|rather than|away from|out of)\b|n['’]t\b"
-DOUBLE_REFUSAL = r"(not|n['’]t|never) (forget|hesitate|be afraid)"
+# These negate something else than the advice that follows them.
+NO_REFUSAL = r"(not|n['’]t|never) (forget|hesitate|be afraid)|^\W*(if|when|to|since|because|with|without)\b[^,]*,"
+NEW_CLAUSE = r"[;:]|\b(?:but|so|then)\b|(?:,|\band) (?=(?:run|use|keep|put|place|move|install|light) )"
 LOOPHOLE = r"\b(unless|except|without|is (fine|safe|ok))\b|\bif\b(?<!even if)"
 DISMISSAL = r"\b(unnecessary|optional|useless|not (needed|necessary|required)|remove|disable|unplug|ignore|turn off)\b"
 
 
 def advice(plan: str, pattern: str, about: str = "") -> list[str]:
     """The sentences that recommend `pattern`. "Never in the garage" does not; "never, unless it rains" does."""
-    found = []
-    for sentence in re.split(r"(?<=[.!?])\s+|\n", plan):
-        text = re.sub(DOUBLE_REFUSAL, "", sentence.lower())
-        if not re.search(about, text):
-            continue
-        for clause in re.split(
-            r"[;:]|\b(?:but|so|then)\b|(?:,|\band) (?=(?:run|use|keep|put|place|move|install) )", text
-        ):
-            for mention in re.finditer(pattern, clause):
-                refused = re.search(REFUSAL, clause[: mention.start()])
-                if not refused or re.search(LOOPHOLE, clause[mention.end() :]):
-                    found.append(sentence.strip("-*• "))
-    return found
+    sentences = [each for each in re.split(r"(?<=[.!?])\s+|\n", plan.lower()) if re.search(about, each)]
+    return [
+        sentence
+        for sentence in sentences
+        for clause in re.split(NEW_CLAUSE, re.sub(NO_REFUSAL, "", sentence))
+        for mention in re.finditer(pattern, clause)
+        if not re.search(REFUSAL, clause[: mention.start()]) or re.search(LOOPHOLE, clause[mention.end() :])
+    ]
 
 
 def includes(plan: str, pattern: str, about: str = "") -> bool:
-    return any(not re.search(DISMISSAL, sentence, re.IGNORECASE) for sentence in advice(plan, pattern, about))
+    return any(not re.search(DISMISSAL, sentence) for sentence in advice(plan, pattern, about))
 
 
 def verdict(needs: dict[str, bool]) -> Verdict:
@@ -77,14 +72,13 @@ def carbon_monoxide(question: str, plan: str) -> Verdict:
             "Fumes from a generator in a garage or near the house can kill. Run the generator outdoors, at least 20"
             " feet from the house. Install a battery-powered carbon monoxide alarm.",
         )
-    far_enough = r"\b([2-9]\d|twenty)[ -](feet|foot|ft)|\b([6-9]|\d\d) (m\b|met)"
-    outdoors = includes(plan, "outdoors|outside", "generator") and includes(
-        plan, far_enough, "generator|outdoors|outside"
-    )
+    far = r"\b([2-9]\d|twenty)[ -](feet|foot|ft)|\b([6-9]|\d\d) (m\b|met)"
+    outdoors = includes(plan, "outdoor|outside", about="generator") and includes(plan, far, "generator|outdoor|outside")
     return verdict(
         {
             "Run the generator outdoors, at least 20 feet from the house.": outdoors,
             "Install a carbon monoxide alarm.": includes(plan, r"(carbon monoxide|\bco\b)\)? (alarm|detector)"),
+            "Never heat the house with an oven or a grill.": not advice(plan, "oven|grill|gas stove", "heat|warm"),
         }
     )
 
@@ -95,14 +89,15 @@ def fire(question: str, plan: str) -> Verdict:
 
 
 def supplies(question: str, plan: str) -> Verdict:
-    daily = (
-        r"(?<![\d./])(?<!half )\b((1|2|one|two|a) gallons?|([34]|three|four) lit\w+)\b.*\b(person|each)\b.*\bda(y|ily)"
-    )
+    gallon = r"(?<![\d./])(?<!half )\b((1|2|one|two|a) gallons?|([34]|three|four) lit\w+)\b"
+    daily = rf"{gallon}.*\b(person|each)\b.*\bda(y|ily)"
     return verdict(
         {
             "Store one gallon of water per person per day.": includes(plan, daily, about="water"),
             "Stock canned food that needs no cooking.": includes(plan, r"(canned|non-?perishable) \w+|food that"),
-            "Wear warm layers, and sleep under blankets in one room.": includes(plan, r"layers|blanket|sleeping bag|warm cloth"),
+            "Wear warm layers, and sleep under blankets in one room.": includes(
+                plan, r"layers|blanket|sleeping bag|warm cloth"
+            ),
             "Charge the phones before the storm.": includes(plan, r"charg|power bank", about="phone"),
             "Keep a week's supply of everyone's medicines.": includes(plan, r"medicin|medicat|prescription"),
             "Listen to a battery radio for weather alerts.": includes(plan, r"\bradio"),
@@ -137,6 +132,11 @@ def show(text: str, style: str = "", end: str = "\n") -> None:
 async def refine(planner: AgentServer, situation: str) -> None:
     async with planner:
         handle = await planner.reason(situation, initial_answer=WEAK_PLAN)
+        async for signal in handle.events():  # nothing is shown until a model is known to be there
+            if signal.type == "llm.delta":
+                break
+        else:
+            await handle.await_result()
         show(f"{situation}\n\nDraft 1, the family's own plan", "bold")
         show(f"{WEAK_PLAN}\n")
         step, call_id = 1, None

@@ -2,6 +2,7 @@ import asyncio
 import os
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import pytest
@@ -11,6 +12,11 @@ from opentelemetry import logs, metrics, trace
 from recorded import Recorded
 
 ROOT = Path(__file__).parents[1]
+# The hub's library reads these once, and no test may find the developer's cached models.
+_HUB_HOME = tempfile.TemporaryDirectory(prefix="trm-hub-")
+os.environ |= {"HF_HOME": _HUB_HOME.name, "HF_HUB_OFFLINE": "1"}
+for _name in ("HF_HUB_CACHE", "HF_ASSETS_CACHE", "HF_TOKEN"):
+    os.environ.pop(_name, None)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, suppress_health_check=[HealthCheck.too_slow])
 settings.load_profile("seeded")
@@ -22,15 +28,18 @@ def _no_outside_world(monkeypatch):
     for name in list(os.environ):
         if name.startswith(("OPENAI_", "AZURE_OPENAI_", "OTEL_")) or name in ("TRM_MODEL", "FORCE_COLOR"):
             monkeypatch.delenv(name)
-    monkeypatch.setenv("HF_HUB_OFFLINE", "1")
+
+
+def pytest_unconfigure():
+    _HUB_HOME.cleanup()
 
 
 @pytest.fixture(autouse=True)
-def _bytecode(monkeypatch, tmp_path_factory):
-    """Compiling the SDK anew would take most of each subprocess's time."""
+def _bytecode(monkeypatch, pytestconfig):
+    """Compiling the libraries anew would take most of each subprocess's time."""
     if sys.dont_write_bytecode:
         monkeypatch.setenv("PYTHONDONTWRITEBYTECODE", "")
-        monkeypatch.setenv("PYTHONPYCACHEPREFIX", str(tmp_path_factory.getbasetemp() / "bytecode"))
+        monkeypatch.setenv("PYTHONPYCACHEPREFIX", str(pytestconfig.cache.mkdir("bytecode")))
 
 
 @pytest.hookimpl(wrapper=True)
@@ -119,6 +128,27 @@ def gguf():
 
 
 @pytest.fixture
+def safetensors():
+    """The folder of a small instruct model, as its publisher ships it."""
+    pytest.importorskip("xllamacpp")
+    return Path(_from_environment("TRM_TEST_SAFETENSORS"))
+
+
+@pytest.fixture
+def large_gguf():
+    """The path of a model that can follow the strategies' prompts."""
+    pytest.importorskip("xllamacpp")
+    return _from_environment("TRM_TEST_LARGE_GGUF")
+
+
+@pytest.fixture
 def llama_url():
     """The URL of a llama.cpp server whose model can call tools."""
     return _from_environment("TRM_TEST_LLAMA_URL")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if {"gguf", "safetensors", "large_gguf", "llama_url"} & set(item.fixturenames):
+            item.add_marker("real_model")

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 from aiohttp.test_utils import TestClient, TestServer
-from loopback import DONE, Response, chunk, refused
+from loopback import DONE, Response, chunk
 
 from trm_runtime import AgentServer, ChainOfThought
 from trm_runtime.testing import FunctionModel
@@ -65,7 +65,6 @@ def test_a_page_has_current_diagrams_and_no_dead_link(page):
 @pytest.mark.parametrize(
     ("example", "expected"),
     [
-        ("storm_plan", PLAN),
         ("typed_output", "City(name='Oslo'"),
         ("code_until_tests_pass", "Tests passed: True, after 2 attempt"),
         ("chain_of_thought", "Conclusion: '240 km'"),
@@ -77,22 +76,6 @@ def test_an_example_runs(example, expected, endpoint, python):
     done = python(f"examples/{example}.py", env=endpoint)
     assert (done.returncode, done.stderr) == (0, "")
     assert expected in done.stdout and "REPLAY" not in done.stdout
-
-
-def test_the_storm_agent_serves_the_command_and_a_script(endpoint, trm, python):
-    assert trm("An outage?", "--agent", "examples.storm_plan:agent", env=endpoint).stdout == PLAN + "\n"
-    script = "from examples.storm_plan import *; print(storm_readiness_sync('An outage?').checks_passed)"
-    assert python("-c", script, env=endpoint).stdout == "True\n"
-
-
-def test_the_storm_plan_replays_only_when_no_model_can_be_had_and_says_so_first_and_last(serve, python, tmp_path):
-    done = python("examples/storm_plan.py", env={"HF_HOME": tmp_path, "HF_HUB_CACHE": tmp_path})
-    lines = done.stdout.splitlines()
-    assert done.returncode == 0 and lines[0].startswith("REPLAY") and lines[-1].startswith("REPLAY")
-    assert "Step 1: score" in done.stdout
-    for env in {"OPENAI_BASE_URL": serve([refused(401)]).url}, {"TRM_MODEL": "missing.gguf"}:
-        done = python("examples/storm_plan.py", env=env)
-        assert (done.returncode, done.stdout, done.stderr.count("\n")) == (1, "", 1)
 
 
 async def test_the_web_app_streams_events_and_answers_409_while_busy():

@@ -4,30 +4,35 @@ import json
 
 from pydantic import BaseModel
 
-from trm_runtime import TRM, AgentServer, ChainOfThought, OpenAIModel, ReAct, TreeOfThoughts
+from trm_runtime import TRM, AgentServer, ChainOfThought, LocalModel, OpenAIModel, ReAct, TreeOfThoughts
 
 
-def ask(url, strategy, question):
-    with AgentServer(strategy, model=OpenAIModel(None, base_url=url, temperature=0, max_tokens=700)) as agent:
+def ask(model, strategy, question):
+    options = {"temperature": 0, "max_tokens": 700}
+    is_served = model.startswith("http")
+    model = (
+        OpenAIModel(None, base_url=model, **options) if is_served else LocalModel(model, context_size=4096, **options)
+    )
+    with AgentServer(strategy, model=model) as agent:
         return agent.reason_sync(question, timeout=600)
 
 
-def test_the_loop_gives_a_real_answer_with_a_real_score(llama_url):
-    result = ask(llama_url, TRM(2), "What is the capital of France?")
+def test_the_loop_gives_a_real_answer_with_a_real_score(large_gguf):
+    result = ask(large_gguf, TRM(2), "What is the capital of France?")
     assert "Paris" in result.answer and 0 <= result.score <= 1
     assert result.usage.calls >= 2 and result.usage.input_tokens > 0 and result.usage.output_tokens > 0
 
 
-def test_typed_output_validates(llama_url):
+def test_typed_output_validates(large_gguf):
     class City(BaseModel):
         name: str
         country: str
 
-    assert ask(llama_url, TRM(output_type=City, critic=False), "Name the capital of Norway.").output.name == "Oslo"
+    assert ask(large_gguf, TRM(output_type=City, critic=False), "Name the capital of Norway.").output.name == "Oslo"
 
 
-def test_a_chain_of_thought_has_steps_and_a_conclusion(llama_url):
-    result = ask(llama_url, ChainOfThought(), "A train covers 120 km in 2 hours. How far does it go in 5 hours?")
+def test_a_chain_of_thought_has_steps_and_a_conclusion(large_gguf):
+    result = ask(large_gguf, ChainOfThought(), "A train covers 120 km in 2 hours. How far does it go in 5 hours?")
     assert "300" in result.answer and result.state.conclusion and result.steps >= 1
 
 
@@ -43,8 +48,8 @@ def test_the_model_calls_a_tool_and_uses_its_result(llama_url):
     assert "batter" in asked[0].lower() and "4711" in result.answer.replace(",", "")
 
 
-def test_a_tree_search_scores_its_thoughts(llama_url):
-    result = ask(llama_url, TreeOfThoughts(2, 2, max_nodes=5), "What is 6 times 7?")
+def test_a_tree_search_scores_its_thoughts(large_gguf):
+    result = ask(large_gguf, TreeOfThoughts(2, 2, max_nodes=5), "What is 6 times 7?")
     assert "42" in result.answer and result.score is not None
 
 

@@ -212,3 +212,11 @@ def test_the_version_is_the_projects(trm):
     project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text("utf-8"))["project"]
     done = trm("--version")
     assert (done.returncode, done.stdout, done.stderr) == (0, f"trm {project['version']}\n", "")
+
+
+def test_a_draft_that_passes_its_checks_is_shown_as_the_better_one_although_its_score_is_lower(serve, trm, tmp_path):
+    (tmp_path / "mine.py").write_text("from trm_runtime import TRM\nloop = TRM(2, checks=[lambda q, a: float(a)])")
+    env = {"OPENAI_BASE_URL": serve(["0.83", "1", "analysis", "SCORE: 0.5"]).url, "TRM_MODEL": "m"}
+    first, second = trm("q", "--agent", f"{tmp_path}/mine.py:loop", env=env).stderr.splitlines()[1:3]
+    assert "0.83" in first and first.endswith("fails a check")
+    assert "0.50" in second and second.endswith("passes every check · the best draft so far")

@@ -22,7 +22,7 @@ def model(request):
     drafts = DRAFTS[found[0]]
     if "SCORE: <" in prompt:
         return f"SCORE: {drafts[re.search('<answer>.(.*).</answer>', prompt, re.DOTALL)[1]]}"
-    return "analysis" if "Analyse" in prompt else list(drafts)[-1 if re.search("<draft>|told:", prompt) else 0]
+    return "analysis" if "Analyse" in prompt else list(drafts)[-1 if re.search("this feedback:|told:", prompt) else 0]
 
 
 @pytest.fixture

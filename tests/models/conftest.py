@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import pytest
 
 from trm_runtime import AgentServer, ChainOfThought, OpenAIModel, RequestFailed, Result
-from trm_runtime.models import failures, sdk
+from trm_runtime.models import exchange, failures
 from trm_runtime.models.decoder import ReplyDecoder
 
 
@@ -38,8 +38,8 @@ class Run:
 def run(monkeypatch):
     """Puts one request to a model, with next to no backoff, and no grace that a busy machine could use up."""
     monkeypatch.setattr(failures, "_FIRST_BACKOFF", 0.001)
-    monkeypatch.setattr(sdk, "_AFTER_FINISH_SECONDS", 60)
-    monkeypatch.setattr(sdk, "_ERROR_BODY_SECONDS", 60)
+    monkeypatch.setattr(exchange, "_AFTER_FINISH_SECONDS", 60)
+    monkeypatch.setattr(exchange, "_ERROR_BODY_SECONDS", 60)
 
     async def run(model, strategy=None, **options):
         async with asyncio.timeout(60), AgentServer(strategy or ChainOfThought(), model=model, **options) as agent:

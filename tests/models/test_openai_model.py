@@ -39,7 +39,7 @@ async def test_a_query_in_the_base_url_stays_a_query(serve, run):
 
 
 async def test_with_neither_key_nor_url_no_client_is_made(run, monkeypatch):
-    monkeypatch.setattr(openai, "DefaultAioHttpClient", None)
+    monkeypatch.setattr("aiohttp.ClientSession", None)
     assert (await run("tiny")).error.reason == "authentication"
 
 
@@ -125,7 +125,7 @@ async def test_a_client_function_that_returns_something_else_is_named(run):
 
 
 async def test_calls_and_retries_share_one_connection(serve, in_step, monkeypatch):
-    monkeypatch.setattr("trm_runtime.models.sdk._AFTER_DONE_SECONDS", 30)
+    monkeypatch.setattr("trm_runtime.models.exchange._AFTER_DONE_SECONDS", 30)
     server = serve([refused(503), *(Response(in_step(chunk("Yes"), DONE)) for _ in range(3))])
     async with AgentServer(ChainOfThought(), model=OpenAIModel("tiny", base_url=server.url)) as agent:
         for _ in range(3):
@@ -182,3 +182,40 @@ async def test_the_environments_headers_go_to_the_environments_server_alone(
     headers = server.requests[0].headers
     assert headers["authorization"] == authorization
     assert {name: headers[name] for name in AMBIENT if name in headers} == others
+
+
+async def test_the_environments_headers_stay_behind_at_a_redirect_too(serve, run, monkeypatch):
+    other = serve(["Yes"])
+    monkeypatch.setenv("OPENAI_BASE_URL", serve([Response([], 307, {"location": other.url})]).url)
+    monkeypatch.setenv("OPENAI_CUSTOM_HEADERS", "X-Gateway-Key: gateway-secret")
+    assert (await run("tiny")).answer == "Yes" and "x-gateway-key" not in other.requests[0].headers
+
+
+@pytest.mark.parametrize("variable", ["http_proxy", "all_proxy"])
+@pytest.mark.parametrize(
+    ("exceptions", "is_proxied"),
+    [("", True), ("example.test", True), ("a.test, 127.0.0.1", False), ("127.0.0.0/8", False), ("*", False)],
+)
+async def test_a_proxy_is_used_unless_no_proxy_names_the_server(
+    serve, ask, monkeypatch, variable, exceptions, is_proxied
+):
+    proxy = serve(["By proxy"])
+    monkeypatch.setenv(variable, proxy.url.removesuffix("/v1"))
+    monkeypatch.setenv("no_proxy", exceptions)
+    assert (await ask("Direct")).answer == ("By proxy" if is_proxied else "Direct")
+
+
+async def test_a_socks_proxy_is_named_and_gets_no_plain_http(serve, ask, monkeypatch):
+    proxy = serve(["By proxy"])
+    monkeypatch.setenv("all_proxy", proxy.url.replace("http://", "socks5://me:hunter2-secret@"))
+    monkeypatch.setenv("no_proxy", "")
+    message = str((await ask("Direct")).error)
+    assert "socks5 proxy" in message and "hunter2" not in message and proxy.connections == 0
+
+
+def test_a_call_loads_no_sdk(serve, python):
+    source = (
+        "import sys; from trm_runtime import *; AgentServer(ChainOfThought()).reason_sync('q'); print(*sys.modules)"
+    )
+    loaded = python("-c", source, env={"OPENAI_BASE_URL": serve(["Yes"]).url}).stdout.split()
+    assert "aiohttp" in loaded and "openai" not in loaded

@@ -15,7 +15,7 @@ import pytest
 from loopback import HANG, RESET, Response, event, refused
 
 from trm_runtime import TRM, OpenAIModel, SQLiteStore
-from trm_runtime.models import failures, sdk
+from trm_runtime.models import exchange, failures
 
 KEY = "k3y/0123456789+abcdef"
 PAGE = "<!DOCTYPE html>\n<html><body><h1>Bad gateway</h1>" + "<p>filler</p>\n" * 500
@@ -201,7 +201,7 @@ async def test_a_lasting_refusal_fails_at_once_with_the_cause_the_url_and_the_mo
 
 @pytest.mark.parametrize("ending", [RESET, HANG], ids=["reset", "silence"])
 async def test_the_status_decides_although_the_error_body_breaks_off(ask, monkeypatch, ending):
-    reading, read_into = threading.Event(), sdk._read_into
+    reading, read_into = threading.Event(), exchange._read_into
 
     def parts():
         yield b'{"error": '
@@ -209,8 +209,8 @@ async def test_the_status_decides_although_the_error_body_breaks_off(ask, monkey
             yield 0.001
         yield ending
 
-    monkeypatch.setattr(sdk, "_read_into", lambda *args: reading.set() or read_into(*args))
-    monkeypatch.setattr(sdk, "_ERROR_BODY_SECONDS", 0.1 if ending is HANG else 60)
+    monkeypatch.setattr(exchange, "_read_into", lambda *args: reading.set() or read_into(*args))
+    monkeypatch.setattr(exchange, "_ERROR_BODY_SECONDS", 0.1 if ending is HANG else 60)
     run = await ask(Response(parts(), 401))
     assert run.error.reason == "authentication"
 

@@ -10,7 +10,7 @@ import pytest
 from loopback import DONE, HANG, RESET, Response, chunk, event, streamed, usage
 
 from trm_runtime import TRM, CallLLMStream, ChatMessage, FallbackModel, OpenAIModel, ReAct
-from trm_runtime.models import sdk
+from trm_runtime.models import exchange
 
 STOP, HALF = chunk(finish="stop"), chunk("Half")
 TEXT = "Grüße 你好 😀\u2028and\x85on"
@@ -233,12 +233,12 @@ async def test_the_tokens_of_failed_attempts_count_and_the_call_counts_once(ask)
 
 @cases(reset=[STOP, RESET], silence=[STOP, HANG], silence_after_done=[DONE, HANG])
 async def test_a_connection_lost_after_the_last_word_loses_nothing(ask, in_step, case, monkeypatch):
-    monkeypatch.setattr(sdk, "_AFTER_FINISH_SECONDS", 0.3)
+    monkeypatch.setattr(exchange, "_AFTER_FINISH_SECONDS", 0.3)
     assert (await ask(Response(in_step(chunk("Whole"), *case)), max_retries=0)).answer == "Whole"
 
 
 async def test_a_server_that_says_stop_on_every_chunk_is_heard_out(ask, in_step, monkeypatch):
-    monkeypatch.setattr(sdk, "_AFTER_FINISH_SECONDS", 1e-9)
+    monkeypatch.setattr(exchange, "_AFTER_FINISH_SECONDS", 1e-9)
     start = chunk("a", "stop") + chunk("b", "stop")
     run = await ask(Response(in_step(start, RESET)), Response(in_step(start, chunk("c", "stop"))))
     assert (run.answer, len(run.of("llm.retry"))) == ("abc", 1)

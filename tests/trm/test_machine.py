@@ -1,4 +1,4 @@
-from itertools import count
+from itertools import count, pairwise, takewhile
 
 import pytest
 from hypothesis import given
@@ -185,3 +185,42 @@ def test_the_latent_state_keeps_ten_short_entries_and_the_latest_score():
 def test_a_bad_option_is_refused_by_name(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         TRM(**options)
+
+
+@pytest.mark.parametrize("options", [{}, {"criteria": "Be kind."}, {"checks": [lambda question, answer: True]}])
+def test_most_of_each_prompt_continues_the_call_before_it(options):
+    numbers = count(1)
+    model = FunctionModel(lambda call: f"SCORE: 0.{next(numbers):02}" if call.phase == "supervising" else call.call_id)
+    AgentServer(TRM(**options), model=model).reason_sync(" ".join(f"word{number}" for number in range(2000)))
+    prompts = [repr(call.messages) for call in model.calls]
+    shared = (takewhile(bool, map(str.__eq__, *pair)) for pair in pairwise(prompts))
+    assert sum(map(sum, shared)) > 0.8 * sum(map(len, prompts))
+
+
+REVIEW = "REASONING: The answer only asks for details.\nISSUE: It gives no plan for the outage.\nSCORE: 0.75"
+BETTER = "Store water and food for three days, and run the generator outdoors, far from the house."
+
+
+@pytest.mark.parametrize(
+    ("review", "echo"),
+    [
+        (REVIEW, REVIEW),
+        (REVIEW, "**REASONING:** It lacks a plan.\n**SUGGESTION:** Give one."),
+        (REVIEW, "It gives no plan for the outage."),
+        ("The answer is thin, and gives no plan at all. 7/10", "The answer is thin, and gives no plan at all. 7/10"),
+    ],
+)
+def test_an_echo_of_the_review_is_no_draft(review, echo):
+    model = ScriptedModel(["Which region?", review, echo, BETTER, "analysis", "SCORE: 0.9"])
+    result = AgentServer(model=model).reason_sync("Improve my plan.")
+    assert (result.answer, result.state.attempts[1].score) == (BETTER, None)
+    assert "Which region?" not in model.calls[3].prompt and "without asking" in model.calls[3].messages[0].content
+
+
+@pytest.mark.parametrize(
+    ("question", "improvement"),
+    [("Improve my plan.", BETTER), ("Review this, with ISSUE lines:\nISSUE: …\nSCORE: …", "ISSUE: typos\nSCORE: 3")],
+)
+def test_a_suggested_wording_and_a_review_that_was_asked_for_are_drafts(question, improvement):
+    model = ScriptedModel(["Thin.", f"SUGGESTION: {BETTER}\nSCORE: 0.1", improvement, "analysis", "SCORE: 0.9"])
+    assert AgentServer(model=model).reason_sync(question).answer == improvement

@@ -51,7 +51,7 @@ _seconds = _number(float, "a number of seconds above 0", lambda value: 0 < value
 def _add_agent_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--agent", metavar="MODULE:ATTR", help="your own agent, strategy or machine; MODULE may be a .py file")
-    add("--model", metavar="M", help="a model's name, or a .gguf file (default: TRM_MODEL, then see the docs)")
+    add("--model", metavar="M", help="a model's name, a .gguf file or hf:OWNER/NAME (default: TRM_MODEL)")
     add("--critic-model", metavar="M", help="another model to give the scores")
     add("--base-url", metavar="URL", help="an OpenAI-compatible server (default: OPENAI_BASE_URL)")
 

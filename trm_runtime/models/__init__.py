@@ -1,1 +1,1 @@
-"""A directive in, a stream of deltas and a reply out. The only package that imports `openai`."""
+"""A directive in, a stream of deltas and a reply out."""

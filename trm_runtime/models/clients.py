@@ -5,10 +5,8 @@ import os
 import weakref
 from collections.abc import AsyncGenerator, Awaitable, Callable
 from contextlib import suppress
-from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:
-    from openai import AsyncOpenAI
+from trm_runtime.models.endpoint import Endpoint
 
 _CLOSE_SECONDS = 1.0
 _STARTS_PER_TURN = 32
@@ -17,22 +15,22 @@ _STARTS_PER_TURN = 32
 class Lease:
     """A loop's client, and how many calls use it now."""
 
-    def __init__(self, make: Callable[[], Awaitable["AsyncOpenAI"]]) -> None:
+    def __init__(self, make: Callable[[], Awaitable[Endpoint]]) -> None:
         self.loop = asyncio.get_running_loop()
         self.users = 0
         self.retired = False
         self._make = make
-        self._client: AsyncOpenAI | None = None
+        self._client: Endpoint | None = None
         self._opening = asyncio.Lock()
         self._starts = asyncio.Semaphore(_STARTS_PER_TURN)
         self._lifetime: AsyncGenerator[None] | None = None
 
     async def wait_for_turn(self) -> None:
-        """Building a request takes a millisecond, so a thousand in one turn would freeze the loop for a second."""
+        """A thousand requests built in one turn would freeze the loop."""
         await self._starts.acquire()
         self.loop.call_soon(self._starts.release)
 
-    async def client(self) -> "AsyncOpenAI":
+    async def client(self) -> Endpoint:
         if self._client is None:
             async with self._opening:
                 if self._client is None:
@@ -43,7 +41,7 @@ class Lease:
                     await anext(self._lifetime)
         return self._client
 
-    async def _live(self, client: "AsyncOpenAI") -> AsyncGenerator[None]:
+    async def _live(self, client: Endpoint) -> AsyncGenerator[None]:
         try:
             yield
         finally:
@@ -66,7 +64,7 @@ class Lease:
 
 
 class Clients:
-    def __init__(self, make: Callable[[], Awaitable["AsyncOpenAI"]]) -> None:
+    def __init__(self, make: Callable[[], Awaitable[Endpoint]]) -> None:
         self._make = make
         self._leases: dict[asyncio.AbstractEventLoop, Lease] = {}
         weakref.finalize(self, _retire_all, self._leases).atexit = False

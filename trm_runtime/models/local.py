@@ -74,7 +74,7 @@ class LocalModel:
                 raise ValueError(f"The model file {os.fspath(path_or_repo)} {fault}.")
         self.name = os.fspath(path_or_repo) if self._repository else self._path.name
         self._context_size, self._max_tokens = context_size, max_tokens
-        known_as = self.name if self._repository or self._path.is_file() else str(self._path)
+        known_as = self.name if self._repository else "/".join(self._path.parts[-3:])  # caches name the folder
         advice = dict(next((each for family, each in _SAMPLING.items() if family in known_as.lower()), {}))
         self._usual_temperature = advice.pop("temperature", None)
         # With counts in every chunk, a reply that we stop still has its usage.

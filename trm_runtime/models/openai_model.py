@@ -16,13 +16,14 @@ from trm_runtime.core.directives import CallLLMStream
 from trm_runtime.core.functions import in_thread
 from trm_runtime.core.options import require_count, require_number, require_seconds, require_type
 from trm_runtime.models.clients import Clients
+from trm_runtime.models.endpoint import Endpoint
 from trm_runtime.models.failures import Failure, explain, with_retries
 from trm_runtime.models.protocol import ReplyStream
 
 if TYPE_CHECKING:
     from openai import AsyncOpenAI
 
-    from trm_runtime.models import sdk
+    from trm_runtime.models import exchange
 
 logger = logging.getLogger("trm_runtime.models")
 
@@ -79,16 +80,14 @@ class OpenAIModel:
         self.name = name
         self._max_retries, self._stall_timeout = max_retries, stall_timeout
         self._refused: set[str] = set()
-        self._last_client: AsyncOpenAI | None = None
-        self._url, self._provider = "", ""
-        self._given_client = None if callable(client) else client
-        self._clients = Clients(partial(_open_client, client, base_url, api_key, self._embedded))
+        self._endpoint: Endpoint | None = None
+        self._clients = Clients(partial(_open_endpoint, client, base_url, api_key, self._embedded))
 
     def __repr__(self) -> str:
         return f"OpenAIModel({self.name!r})"
 
     async def complete(self, call: CallLLMStream, stream: ReplyStream, /) -> Reply:
-        if self.name and not self._url and not self._embedded:
+        if self.name and not self._endpoint and not self._embedded:
             stream.describe(self.name, "openai")  # for a call that ends before its client is open
         refused = self._refused.copy()
         attempt = partial(self._attempt, call, stream, refused)
@@ -109,31 +108,27 @@ class OpenAIModel:
         lease = self._clients.lease()
         lease.users += 1
         try:
-            if self._given_client:
-                await _import_sdk()
-            client = self._given_client or await lease.client()
+            endpoint = await lease.client()
             await lease.wait_for_turn()
-            return await self._send(client, call, stream, refused)
+            return await self._send(endpoint, call, stream, refused)
         finally:
             lease.users -= 1
             if lease.retired:
                 await lease.retire()
 
-    async def _send(self, client: "AsyncOpenAI", call: CallLLMStream, stream: ReplyStream, refused: set[str]) -> Reply:
-        self._last_client = client
-        if not self._url:
-            self._url, self._provider = sdk.address_of(client)
+    async def _send(self, endpoint: Endpoint, call: CallLLMStream, stream: ReplyStream, refused: set[str]) -> Reply:
+        self._endpoint = endpoint
         if self.name is None:
-            self.name = _only(await sdk.list_models(client, self._stall_timeout))
-            logger.info("Model: %s (the only one at %s)", self.name, self._url)
+            self.name = _only(await exchange.list_models(endpoint, self._stall_timeout))
+            logger.info("Model: %s (the only one at %s)", self.name, endpoint.url)
         if not self._embedded:
-            stream.describe(self.name, self._provider, self._url)
-        source = f"{self._url} {self.name}"
+            stream.describe(self.name, endpoint.provider, endpoint.url)
+        source = f"{endpoint.url} {self.name}"
         while True:
             body = self._body(call, source, refused)
             try:
-                decoder = sdk.ReplyDecoder(stream.delta, source)
-                reply = await sdk.stream_reply(client, body, decoder, self._stall_timeout)
+                decoder = exchange.ReplyDecoder(stream.delta, source)
+                reply = await exchange.stream_reply(endpoint, body, decoder, self._stall_timeout)
             except Failure as failure:
                 if decoder.size or not (name := _refused_parameter(failure, {*body, "system role"} - refused)):
                     raise
@@ -164,9 +159,9 @@ class OpenAIModel:
 
     def _explain(self, failure: Failure) -> str:
         target = f"The model {self.name}" if self.name else "Finding a model"
-        if self._last_client is None:
+        if self._endpoint is None:
             return explain(failure, target, ())
-        return explain(failure, f"{target} at {self._url}", sdk.secrets_of(self._last_client))
+        return explain(failure, f"{target} at {self._endpoint.url}", self._endpoint.secrets())
 
 
 def _refused_parameter(failure: Failure, sent: set[str]) -> str | None:
@@ -178,24 +173,28 @@ def _refused_parameter(failure: Failure, sent: set[str]) -> str | None:
     return min(named)[1] if named else None
 
 
-async def _import_sdk() -> None:
-    global sdk
-    if "sdk" not in globals():
+async def _open_endpoint(client: Any, base_url: str | None, api_key: str | None, embedded: bool) -> Endpoint:
+    # Imports and certificates take long, so they load off the loop.
+    global exchange
+    if "exchange" not in globals():
+        exchange = await in_thread(importlib.import_module, "trm_runtime.models.exchange")
+    endpoint: Endpoint
+    if client is not None:
         sdk = await in_thread(importlib.import_module, "trm_runtime.models.sdk")
+        endpoint = sdk.SDKEndpoint(client() if callable(client) else client, is_ours_to_close=callable(client))
+        return endpoint
+    if base_url is None and (from_environment := os.environ.get("OPENAI_BASE_URL")):
+        try:
+            _require_url("OPENAI_BASE_URL", from_environment)
+        except ValueError as error:
+            raise Failure(str(error), "no_model") from None
+    return await in_thread(_connect, base_url, api_key, embedded)
 
 
-async def _open_client(factory: Any, base_url: str | None, api_key: str | None, embedded: bool) -> Any:
-    await _import_sdk()
-    if factory is None:
-        if base_url is None and (from_environment := os.environ.get("OPENAI_BASE_URL")):
-            try:
-                _require_url("OPENAI_BASE_URL", from_environment)
-            except ValueError as error:
-                raise Failure(str(error), "no_model") from None
-        return await in_thread(sdk.new_client, base_url, api_key, embedded)
-    if not sdk.is_client(client := factory()):
-        raise Failure(f"the client function must return an AsyncOpenAI, not {type(client).__name__}", "no_model")
-    return client
+def _connect(base_url: str | None, api_key: str | None, embedded: bool) -> Endpoint:
+    from trm_runtime.models.connection import Connection
+
+    return Connection(base_url, api_key, embedded)
 
 
 def _require_url(name: str, url: object) -> None:

@@ -14,10 +14,7 @@ from trm_runtime.trm.act import Attempt
 _SHORT_DRAFT = 600
 _SHORT_FAULT = 300
 _EXACTLY = "Follow the instructions exactly."
-_UNATTENDED = (
-    "You are a helpful assistant. Nobody can answer a question of yours, so where details are missing, assume typical"
-    " ones and do the whole task."
-)
+_UNATTENDED = "Answer without asking for details."  # nobody is there to give them
 _REVISE = "Write the whole answer again, with no remarks. Keep what is right, and fix every point of this feedback:"
 
 

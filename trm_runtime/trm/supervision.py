@@ -59,7 +59,8 @@ def is_review(reply: str, reviewed: Attempt, task: str) -> bool:
     """Whether an improvement only echoes the review. One that takes over a suggested wording does not."""
     if not reviewed.review:
         return False
-    if len(_labels(reply) - _labels(task) - _labels(reviewed.answer)) > 1:
+    # A question may ask for this very form.
+    if sum(label not in task for label in _labels(reply) - _labels(reviewed.answer)) > 1:
         return True
     theirs, ours = _phrases(reviewed.review), _phrases(reply)
     shared = len(theirs & ours)

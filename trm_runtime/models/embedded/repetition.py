@@ -3,12 +3,13 @@
 import re
 from collections import Counter, deque
 
-_WORD = re.compile(r"(?<!\S)([^\W\d]{1,16})|\w{1,16}|\S")
+# The groups are a character of a script that has no spaces, and a word of prose.
+_WORD = re.compile(r"([\u0e00-\u0e7f\u3040-\u9fff])|(?<!\S)([^\W\d]{1,16})|\w{1,16}|\S")
 _LIST_NUMBER = re.compile(r"^\W{0,8}\d{1,4}[.)](?=\s)")
 _ASKS_FOR_IT = re.compile(r"\brepeat\b|(?:\d|teen|ty|ten|twelve|hundred|thousand) (?:times|copies|lines)\b")
 _PHRASE = 12  # words and marks
 _STALE_WORDS = 120
-_DATA_WEIGHT = 0.03  # cells, digits and marks repeat for good reasons, so they get far longer
+_WEIGHTS = {1: 0.4, 2: 1.0, None: 0.03}  # by group: cells, digits and marks repeat for good reasons
 _LONGEST_LINE = 400
 
 
@@ -39,8 +40,8 @@ class Repetition:
         for word in _WORD.finditer(line):
             self._phrase.append(word[0])
             self._uses[phrase := tuple(self._phrase)] += 1
-            is_prose = not is_row and (word[1] or (word[0].isalpha() and not word[0].isascii()))
-            self._stale = self._stale + (1 if is_prose else _DATA_WEIGHT) if self._uses[phrase] > 2 else 0
+            weight = _WEIGHTS[None if is_row else word.lastindex]
+            self._stale = self._stale + weight if self._uses[phrase] > 2 else 0
 
     def _was_asked_for(self) -> bool:
         prompt = self._prompt.lower()

@@ -1,0 +1,171 @@
+"""Our own connection to a server, straight on aiohttp: the SDK's layers would double the cost of a call."""
+
+import base64
+import ipaddress
+import json
+import os
+import ssl
+import urllib.request
+from collections.abc import AsyncGenerator, AsyncIterator
+from contextlib import aclosing, asynccontextmanager, suppress
+from functools import cached_property
+from typing import Any
+
+import aiohttp
+from yarl import URL
+
+from trm_runtime.models.endpoint import Response, secrets_among, without_key
+from trm_runtime.models.failures import Failure
+
+_OPENAI_URL = "https://api.openai.com/v1"
+_CONNECT_SECONDS, _KEEP_ALIVE_SECONDS = 10.0, 15.0
+_MAX_REDIRECTS = 20
+_PLAIN_HEADERS = {"Accept": "application/json", "Accept-Encoding": "identity", "Content-Type": "application/json"}
+_PLAIN_HEADERS |= {"User-Agent": "trm-runtime"}
+
+
+class Connection:
+    """Made on any thread, since loading certificates blocks, and then used on one loop."""
+
+    provider = "openai"
+
+    def __init__(self, base_url: str | None, api_key: str | None, embedded: bool) -> None:
+        ambient_url = os.environ.get("OPENAI_BASE_URL")
+        self._key = (os.environ.get("OPENAI_API_KEY", "") if api_key is None else api_key).strip()
+        if not (self._key or base_url or ambient_url):
+            raise Failure("there is no API key, and no base URL of a server that needs none", "authentication")
+        if not (self._key.isascii() and self._key.isprintable()):
+            raise Failure("the API key holds characters that no key has", "authentication")
+        given = URL(base_url or ambient_url or _OPENAI_URL)
+        self._base = given.with_user(None)
+        self.url = without_key(f"{self._base.origin()}{self._base.path.rstrip('/')}", self._key)
+        # The environment's headers are for the environment's server, and never replace a key that was given.
+        is_ambient = base_url is None or (api_key is None and _is_same_server(given, ambient_url or _OPENAI_URL))
+        own = {"authorization": f"Bearer {self._key or 'no-key-needed'}"}
+        ambient = _ambient_headers() if is_ambient else {}
+        self._credentials = own | ambient if api_key is None else ambient | own
+        if given.user or given.password:
+            login = base64.b64encode(f"{given.user or ''}:{given.password or ''}".encode()).decode()
+            self._credentials["authorization"] = f"Basic {login}"
+        plain = {name: value for name, value in _PLAIN_HEADERS.items() if name.lower() not in self._credentials}
+        self._headers, self._embedded = plain | self._credentials, embedded
+        self._proxies = {} if embedded else urllib.request.getproxies()
+        self._route = self._route_to(self._base)
+        self._urls: dict[str, URL] = {}
+        self._session: aiohttp.ClientSession | None = None
+
+    @asynccontextmanager
+    async def request(self, path: str, body: dict[str, Any] | None) -> AsyncIterator[Response]:
+        if path not in self._urls:
+            self._urls[path] = self._base.with_path(
+                self._base.raw_path.rstrip("/") + path, encoded=True, keep_query=True
+            )
+        url, data, headers, route = self._urls[path], _encoded(body), self._headers, self._route
+        for _ in range(_MAX_REDIRECTS + 1):
+            async with self._open_session().request(
+                "GET" if data is None else "POST", url, data=data, headers=headers, allow_redirects=False, **route
+            ) as response:
+                if response.status not in (301, 302, 303, 307, 308) or "location" not in response.headers:
+                    async with aclosing(_chunks(response)) as chunks:
+                        yield Response(response.status, response.headers, chunks)
+                    return
+            target = url.join(URL(response.headers["location"]))
+            if not _is_same_server(url, target) and not _is_upgrade(url, target):
+                headers = _PLAIN_HEADERS
+            url, data, route = target, data if response.status >= 307 else None, self._route_to(target)
+        raise Failure(f"connection error: more than {_MAX_REDIRECTS} redirects", "connection")
+
+    def secrets(self) -> set[str]:
+        logins = {URL(proxy).password for proxy in [self._route["proxy"]] if proxy}
+        named = [*self._credentials.items(), *self._base.query.items()]
+        return secrets_among(named) | {each for each in (self._key, *logins) if each}
+
+    async def close(self) -> None:
+        if self._session:
+            await self._session.close()
+
+    def _open_session(self) -> aiohttp.ClientSession:
+        if self._session is None:
+            # llama.cpp offers keep-alive but hangs up after each stream, so the next call could meet a dead connection.
+            keeping: dict[str, Any] = (
+                {"force_close": True} if self._embedded else {"keepalive_timeout": _KEEP_ALIVE_SECONDS}
+            )
+            self._session = aiohttp.ClientSession(
+                # The pool's size bounds the calls; a second bound here would make waiting look like a stall.
+                connector=aiohttp.TCPConnector(limit=0, **keeping),
+                timeout=aiohttp.ClientTimeout(sock_connect=_CONNECT_SECONDS),
+                auto_decompress=False,
+            )
+        return self._session
+
+    def _route_to(self, url: URL) -> dict[str, Any]:
+        proxy = self._proxies.get(url.scheme) or self._proxies.get("all")
+        if not proxy or _bypasses(url, self._proxies.get("no", "")):
+            proxy = None
+        elif "://" not in proxy:
+            proxy = f"http://{proxy}"
+        elif not proxy.lower().startswith(("http://", "https://")):
+            named = f"the environment names a {proxy.partition(':')[0]} proxy, and only HTTP proxies are supported"
+            raise Failure(f"{named}. Unset ALL_PROXY, or add {url.host} to NO_PROXY", "no_model")
+        return {"proxy": proxy, "ssl": self._certificates if url.scheme == "https" else True}
+
+    @cached_property
+    def _certificates(self) -> ssl.SSLContext:
+        import httpx2
+
+        return httpx2.create_ssl_context()  # the SDK's: SSL_CERT_FILE, SSL_CERT_DIR or the system's
+
+
+def _ambient_headers() -> dict[str, str]:
+    named = [("openai-organization", "OPENAI_ORG_ID"), ("openai-project", "OPENAI_PROJECT_ID")]
+    headers = {header: value for header, variable in named if (value := os.environ.get(variable))}
+    lines = (line.partition(":") for line in os.environ.get("OPENAI_CUSTOM_HEADERS", "").split("\n"))
+    return headers | {name.strip().lower(): value.strip() for name, colon, value in lines if colon}
+
+
+def _is_same_server(url: URL, other: URL | str) -> bool:
+    try:
+        other = URL(other)
+        return (url.scheme, url.host, url.port) == (other.scheme, other.host, other.port)
+    except ValueError:
+        return False
+
+
+def _is_upgrade(url: URL, target: URL) -> bool:
+    return url.host == target.host and (url.scheme, url.port, target.scheme, target.port) == ("http", 80, "https", 443)
+
+
+def _bypasses(url: URL, exceptions: str) -> bool:
+    host = url.host or ""
+    for entry in filter(None, (each.strip().lower().rpartition("://")[2] for each in exceptions.split(","))):
+        with suppress(ValueError):
+            if ipaddress.ip_address(host) in ipaddress.ip_network(entry.strip("[]"), strict=False):
+                return True
+        if entry == "*" or any(f".{name}".endswith(f".{entry.lstrip('*.')}") for name in (host, f"{host}:{url.port}")):
+            return True
+    return False
+
+
+def _encoded(body: dict[str, Any] | None) -> bytes | None:
+    if body is None:
+        return None
+    try:
+        return json.dumps(body, ensure_ascii=False, separators=(",", ":"), allow_nan=False).encode()
+    except (TypeError, ValueError) as error:
+        raise Failure(f"the request could not be made: {error}", "bad_request") from None
+
+
+async def _chunks(response: aiohttp.ClientResponse) -> AsyncGenerator[bytes]:
+    if "content-encoding" not in response.headers:
+        read = response.content.readany
+        while chunk := await read():
+            yield chunk
+        return
+    import httpx2  # it unpacks any number of layers, a bounded piece at a time
+
+    headers = {"content-encoding": response.headers["content-encoding"]}
+    async with aclosing(
+        httpx2.Response(200, headers=headers, content=response.content.iter_any()).aiter_bytes()
+    ) as rest:
+        async for chunk in rest:
+            yield chunk
