@@ -1,11 +1,11 @@
-"""The `trm` command. It uses the public API alone."""
+"""The `trm` command. Arguments in, terminal out."""
 
 import sys
 from collections.abc import Sequence
 from pkgutil import resolve_name
 
 from trm_runtime import AgentError, InvalidRequest
-from trm_runtime.cli.arguments import UsageError, parse
+from trm_runtime.cli.arguments import parse
 from trm_runtime.cli.otel import exporting
 from trm_runtime.cli.terminal import say, separate_streams, show_logs
 
@@ -19,9 +19,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         with separate_streams(), exporting():
             # Each command is imported when it runs, so that none pays for another's libraries.
             return int(resolve_name(f"trm_runtime.cli.{args.run}")(args))
-    except (UsageError, AgentError) as error:
+    except AgentError as error:
         say(f"trm: {error}")
-        return 2 if isinstance(error, UsageError | InvalidRequest) else 1
+        return 2 if isinstance(error, InvalidRequest) else 1
     except KeyboardInterrupt:
         say("trm: interrupted.")
         return 130

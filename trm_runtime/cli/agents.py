@@ -24,7 +24,7 @@ from trm_runtime import (
 )
 from trm_runtime.cli.arguments import UsageError
 from trm_runtime.cli.command_check import CommandCheck
-from trm_runtime.cli.decoding import read_text
+from trm_runtime.cli.terminal import read_text
 
 if TYPE_CHECKING:
     from trm_runtime.temporal import TemporalAgent

@@ -5,10 +5,12 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
+from trm_runtime import InvalidRequest
+
 _EXIT_CODES = "exit codes: 0 answered, 1 failed, 2 wrong usage, 3 answered but a check still fails, 130 interrupted"
 
 
-class UsageError(Exception):
+class UsageError(InvalidRequest):
     """The command cannot run as it was typed."""
 
 
@@ -125,7 +127,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     add("--loop-check", dest="check", help="a check inside the loop, as `trm ask --check` is", **commands_given)
     add("--report", metavar="FILE", type=_path, help="write the evaluation as an HTML page")
 
-    report = command("report", "report:report", "write a stored run as an HTML page")
+    report = command("report", "stored:report", "write a stored run as an HTML page")
     report.add_argument("id", metavar="ID", help="the run's id, as `trm runs` lists it")
     report.add_argument("--store", metavar="FILE", type=_path, required=True, help="the SQLite file")
     report.add_argument("--out", metavar="FILE", type=_path, required=True, help="the page to write")

@@ -8,10 +8,10 @@ from typing import Any
 from trm_runtime import AgentPool, RequestCancelled, RequestFailed, Result, SQLiteStore
 from trm_runtime.cli.agents import STRATEGIES, Setup, set_up, tuning
 from trm_runtime.cli.arguments import UsageError
-from trm_runtime.cli.decoding import read_text
 from trm_runtime.cli.stored import open_store
-from trm_runtime.cli.terminal import cancel_on_termination, emit, harmless, say
+from trm_runtime.cli.terminal import cancel_on_termination, emit, read_text, say
 from trm_runtime.cli.view import View
+from trm_runtime.reports.text import harmless
 
 
 def ask(args: Namespace) -> int:

@@ -5,9 +5,9 @@ from typing import Self
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
 
-from trm_runtime.cli.output import Record
-from trm_runtime.cli.questions import Row
 from trm_runtime.cli.terminal import one_line, say
+from trm_runtime.tables.output import Record
+from trm_runtime.tables.rows import Row
 
 _NAMED_FAILURES = 10
 

@@ -1,4 +1,4 @@
-"""`trm runs`: what a store holds."""
+"""`trm runs` and `trm report`: what a store holds."""
 
 import json
 import os
@@ -9,6 +9,8 @@ from dataclasses import asdict
 from trm_runtime import SQLiteStore
 from trm_runtime.cli.arguments import UsageError
 from trm_runtime.cli.terminal import emit, one_line
+from trm_runtime.reports.page import require_writable, write_page
+from trm_runtime.reports.run import run_page
 
 
 def open_store(path: str) -> SQLiteStore:
@@ -33,4 +35,10 @@ def runs(args: Namespace) -> int:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:
         emit("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
+    return 0
+
+
+def report(args: Namespace) -> int:
+    require_writable(args.out)
+    write_page(args.out, run_page(open_store(args.store), args.id))
     return 0

@@ -4,7 +4,6 @@ import asyncio
 import io
 import logging
 import os
-import re
 import signal
 import sys
 from collections.abc import Iterator
@@ -13,19 +12,26 @@ from contextvars import ContextVar
 from typing import Any, TextIO, cast
 
 from trm_runtime import AgentError
+from trm_runtime.cli.arguments import UsageError
+from trm_runtime.reports.text import harmless
+from trm_runtime.tables.decoding import decode, read_bytes
 
 _RESULTS: ContextVar[TextIO | None] = ContextVar("results")
-_CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f\u202d\u202e]|\r(?!\n)")
-
-
-def harmless(text: str) -> str:
-    """The text with a visible sign in place of each character that a terminal would obey."""
-    return _CONTROL.sub(lambda found: chr(0x2400 + ord(found[0])) if found[0] < " " else "\ufffd", text)
 
 
 def one_line(text: str, width: int | None = None) -> str:
     line = harmless(" ".join(text.split()))
     return line if width is None or len(line) <= width else line[: width - 1] + "…"
+
+
+def read_text(source: str) -> str:
+    """A file's text, or standard input's for `-`."""
+    if source != "-":
+        return decode(read_bytes(source), source)
+    try:
+        return decode(sys.stdin.buffer.read(), "Standard input")
+    except (OSError, AttributeError):
+        raise UsageError("Standard input is closed, or cannot be read.") from None
 
 
 def say(text: str) -> None:

@@ -7,7 +7,8 @@ from rich.text import Text
 from rich.tree import Tree
 
 from trm_runtime import Result, Signal, ToTMachine
-from trm_runtime.cli.terminal import harmless, one_line
+from trm_runtime.cli.terminal import one_line
+from trm_runtime.reports.text import harmless
 
 _REASONS = {
     "act_threshold": "the answer was accepted",

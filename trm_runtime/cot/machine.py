@@ -7,7 +7,7 @@ from trm_runtime.core.machine import Machine, Outcome, Transition
 from trm_runtime.core.messages import LLMResult, Start
 from trm_runtime.core.options import require_prompt
 from trm_runtime.core.strategy import Strategy
-from trm_runtime.cot.parsing import Step, extract_steps_and_conclusion
+from trm_runtime.reading.chains import Step, extract_steps_and_conclusion
 
 
 def default_system_prompt() -> str:

@@ -20,7 +20,7 @@ class ReAct(Strategy[str]):
         max_parallel_tools: int = 4,
         instructions: str | None = None,
     ) -> None:
-        from trm_runtime.react.tools import Tool  # loads pydantic and griffe
+        from trm_runtime.tools.function import Tool  # loads pydantic and griffe
 
         require_count("max_iterations", max_iterations)
         require_seconds("tool_timeout", tool_timeout)

@@ -13,6 +13,8 @@ from trm_runtime.trm.checks import Check
 
 
 class _Front(ABC, Generic[OutputT]):
+    _block_on = staticmethod(run_blocking)
+
     @abstractmethod
     async def reason(
         self,

@@ -11,7 +11,7 @@ from typing import Literal, Self
 
 from trm_runtime.core.machine import Machine, Outcome, Transition
 from trm_runtime.core.messages import LLMResult, Start, Stop, ToolResult
-from trm_runtime.core.quotations import own_score
+from trm_runtime.reading.quotations import own_score
 from trm_runtime.tot import prompts
 
 Traversal = Literal["bfs", "dfs", "best_first"]

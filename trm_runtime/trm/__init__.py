@@ -1,6 +1,6 @@
 """The refinement loop: answer, judge, improve."""
 
-from trm_runtime.core.scores import parse_score
+from trm_runtime.reading.scores import parse_score
 from trm_runtime.trm.act import ACTState, Attempt
 from trm_runtime.trm.checks import Verdict
 from trm_runtime.trm.latent import (

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
-from trm_runtime.core.embedded_json import json_candidates
 from trm_runtime.core.functions import call_function, name_of, plain_number
 from trm_runtime.core.options import is_number, require_arguments, require_number, require_type
+from trm_runtime.reading.embedded_json import json_candidates
 
 _MAX_CANDIDATES = 50
 _MAX_ERRORS = 20

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from trm_runtime.core.scores import parse_score
+from trm_runtime.reading.scores import parse_score
 
 TRACE_LENGTH = 10
 _ENTRY_LENGTH = 160

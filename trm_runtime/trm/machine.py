@@ -7,7 +7,7 @@ from trm_runtime.core.chat import ChatMessage, Reply
 from trm_runtime.core.directives import CallLLMStream
 from trm_runtime.core.machine import Machine, Outcome, Transition
 from trm_runtime.core.messages import LLMResult, Start, Stop, ToolResult
-from trm_runtime.core.quotations import second_score
+from trm_runtime.reading.quotations import second_score
 from trm_runtime.trm import act, reasoning, supervision
 from trm_runtime.trm.act import ACTState, Attempt
 from trm_runtime.trm.latent import LatentState, initialize_latent_state, with_note

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
-from trm_runtime.core.embedded_json import json_candidates
-from trm_runtime.core.quotations import own_score
+from trm_runtime.reading.embedded_json import json_candidates
+from trm_runtime.reading.quotations import own_score
 from trm_runtime.trm.act import Attempt
 from trm_runtime.trm.reasoning import sections
 

@@ -16,9 +16,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
-from trm_runtime import AgentError
-from trm_runtime.cli.arguments import UsageError
-from trm_runtime.cli.questions import Row
+from trm_runtime.core.errors import AgentError, InvalidRequest
+from trm_runtime.tables.rows import Row
 
 Record = dict[str, Any]
 
@@ -37,21 +36,15 @@ class Entry(NamedTuple):
 
 
 class Output:
-    """`fields` follow the input's own columns. One of those that has a field's name gets `input_` before it."""
+    """`fields` follow the input's own columns."""
 
     def __init__(self, name: str, rows: Sequence[Row], fields: Sequence[str]) -> None:
         self._name, self._path, self._rows = name, Path(name).resolve(), rows
         self._is_csv = (extension := Path(name).suffix.lower()) == ".csv"
         if extension not in (".csv", ".jsonl", ".ndjson"):
-            raise UsageError(f"--out must end in .jsonl or .csv, and {name} does not.")
-        self._names = {column: column for row in rows for column in row.cells}
-        taken = {*fields, *_USAGE, *map(str.casefold, self._names)}
-        for column in [column for column in self._names if column.casefold() in (*fields, *_USAGE)]:
-            while self._names[column].casefold() in taken:
-                self._names[column] = f"input_{self._names[column]}"
-            taken.add(self._names[column].casefold())
-        flat = [part for field in fields for part in (_USAGE if field == "usage" else [field])]
-        self._columns = [*self._names.values(), *flat]
+            raise InvalidRequest(f"--out must end in .jsonl or .csv, and {name} does not.")
+        self._names = column_names(rows, fields)
+        self._columns = [*self._names.values(), *flat_fields(fields)]
         self._header = codecs.BOM_UTF8 + _csv_line(self._columns) if self._is_csv else b""
         self._fields = fields
         self.entries: dict[str, Entry] = {}
@@ -65,7 +58,7 @@ class Output:
                 raise OSError(0, "it is not a plain file")
             self._file = self._path.open("a+b", buffering=0)
         except OSError as error:
-            raise UsageError(f"{self._name} cannot be written: {error.strerror}.") from None
+            raise InvalidRequest(f"{self._name} cannot be written: {error.strerror}.") from None
         with self._file:
             self._lock()
             self._end = self._scan()
@@ -118,11 +111,11 @@ class Output:
                 # The command that held it may have put a sorted file in its place meanwhile.
                 if self._path.exists() and os.path.samestat(os.fstat(self._file.fileno()), self._path.stat()):
                     return
-            raise UsageError(f"Another command is writing {self._name}. Wait for it, or choose another --out.")
+            raise InvalidRequest(f"Another command is writing {self._name}. Wait for it, or choose another --out.")
 
     def _scan(self) -> int:
         """Note every whole row, and return where the last one ends."""
-        refusal = UsageError(
+        refusal = InvalidRequest(
             f"{self._name} exists, and is not this command's output for this input. Use another --out."
         )
         with self._path.open("rb") as file:
@@ -194,6 +187,21 @@ class Output:
             yield
         except OSError as error:
             raise AgentError(f"{self._name} cannot be written: {error.strerror}. Its finished rows are kept.") from None
+
+
+def column_names(rows: Sequence[Row], fields: Sequence[str]) -> dict[str, str]:
+    """The name that each of the input's columns gets. One that has a field's name gets `input_` before it."""
+    names = {column: column for row in rows for column in row.cells}
+    taken = {*fields, *_USAGE, *map(str.casefold, names)}
+    for column in [column for column in names if column.casefold() in (*fields, *_USAGE)]:
+        while names[column].casefold() in taken:
+            names[column] = f"input_{names[column]}"
+        taken.add(names[column].casefold())
+    return names
+
+
+def flat_fields(fields: Sequence[str]) -> list[str]:
+    return [part for field in fields for part in (_USAGE if field == "usage" else [field])]
 
 
 def _overlap(first: bytes, second: bytes) -> bool:

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import logging
 import re
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
@@ -9,12 +10,12 @@ from contextlib import suppress
 from itertools import islice
 from typing import Any
 
-from trm_runtime.cli.arguments import UsageError
-from trm_runtime.cli.terminal import one_line, say
+from trm_runtime.core.errors import InvalidRequest
 
 Grid = list[tuple[int, list[str]]]  # the rows that are not blank, each with its line number
 Records = list[tuple[int, dict[str, Any]]]
 
+logger = logging.getLogger("trm_runtime.tables")
 _HEAD = 30  # the header is among this many rows
 _LONGEST_TITLE = 4  # rows, above a lone column with no blank row between
 _NAME = re.compile(r"(?:[^\W\d][\w-]* ?){1,3}")
@@ -74,18 +75,20 @@ def to_records(grid: Grid, name: str, wanted: Collection[str]) -> Records:
     if index is None:
         used = {place for _, cells in grid for place, cell in enumerate(cells) if cell}
         if len(used) == 1 and not _NAME.fullmatch(max(grid[0][1])):
-            say(f"{name} seems to have no header, so its first line is read as a question.")
+            logger.warning(f"{name} seems to have no header, so its first line is read as a question.")
             return [(line, {"question": max(cells)}) for line, cells in grid]
         index = next((at for at, (_, cells) in enumerate(grid) if _filled(cells) > 1), 0)
     (start, header), rows = grid[index], grid[index + 1 :]
     if index:
-        say(f"{name}: line {start} is read as the header, and what stands above it as a title.")
+        logger.warning(f"{name}: line {start} is read as the header, and what stands above it as a title.")
     width = max(place for place, cell in enumerate(header, 1) if cell)
     for line, cells in rows:
         if len(cells) < width or any(cells[width:]):
             count = max(_filled(cells), len(cells) if len(cells) < width else width + 1)
             fault = f"{name}, line {line}, has {count} cell(s), and the header has {width}"
-            raise UsageError(f"{fault}. Name every column, and quote a cell that holds a separator or a line break.")
+            raise InvalidRequest(
+                f"{fault}. Name every column, and quote a cell that holds a separator or a line break."
+            )
     used = {place for _, cells in grid[index:] for place, cell in enumerate(cells) if cell}
     columns = [(place, header[place] or f"column_{place + 1}") for place in sorted(used)]
     require_distinct([column for _, column in columns], f"{name}, line {start},")
@@ -97,7 +100,7 @@ def to_records(grid: Grid, name: str, wanted: Collection[str]) -> Records:
 def require_distinct(columns: Sequence[str], where: str) -> None:
     counts = Counter(map(key, columns))
     if twice := [column for column in columns if counts[key(column)] > 1]:
-        raise UsageError(f"{where} has the column {one_line(twice[0], 60)!r} twice. Rename one.")
+        raise InvalidRequest(f"{where} has the column {twice[0][:60]!r} twice. Rename one.")
 
 
 def _filled(cells: list[str]) -> int:
@@ -128,7 +131,7 @@ def _split(text: str, delimiter: str, name: str) -> Grid:
         return list(_rows(text, delimiter, strict=True))
     except csv.Error as line:
         advice = 'Put the whole cell between quotes, and write a quote inside it as ""'
-        raise UsageError(f"{name}, line {line}, has a quote that does not end with its cell. {advice}.") from None
+        raise InvalidRequest(f"{name}, line {line}, has a quote that does not end with its cell. {advice}.") from None
 
 
 def _one_column(text: str) -> Grid:

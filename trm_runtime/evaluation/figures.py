@@ -51,9 +51,11 @@ class Figures:
     curve: list[dict[str, Any]]
     verdict: str
 
-    def lines(self) -> list[tuple[str, str]]:
+    def _lines(self) -> list[tuple[str, str]]:
         """Each figure in words, for the terminal and the page alike."""
         count, (low, high) = self.graded, self.interval
+        if not count:
+            return [("Rows", f"{self.failed:,} failed")]
         scores = "cannot be judged without scores for both right and wrong drafts"
         if self.auc is not None:
             means = f"right drafts average {self.mean_score_right:.2f}, wrong ones {self.mean_score_wrong:.2f}"
@@ -74,7 +76,7 @@ class Figures:
 def add_up(rows: Sequence[Graded], *, failed: int, calls: int, tokens: int) -> Figures:
     gained = sum(row.correct and not row.first_correct for row in rows)
     lost = sum(row.first_correct and not row.correct for row in rows)
-    low, high = paired_interval(gained, lost, len(rows))
+    low, high = paired_interval(gained, lost, len(rows)) if rows else (-1, 1)
     scored = [(draft.score, draft.correct) for row in rows for draft in row.drafts if draft.score is not None]
     right, wrong = ([score for score, correct in scored if correct is kind] for kind in (True, False))
     if not any(row.drafts for row in rows):
@@ -90,7 +92,7 @@ def add_up(rows: Sequence[Graded], *, failed: int, calls: int, tokens: int) -> F
         final_right=sum(row.correct for row in rows),
         wrong_to_right=gained,
         right_to_wrong=lost,
-        difference=(gained - lost) / len(rows),
+        difference=(gained - lost) / max(len(rows), 1),
         interval=(low, high),
         auc=area_under_curve(right, wrong),
         mean_score_right=fmean(right) if right else None,
@@ -100,7 +102,7 @@ def add_up(rows: Sequence[Graded], *, failed: int, calls: int, tokens: int) -> F
         calls=calls,
         tokens=tokens,
         first_tokens=sum(row.first_tokens for row in rows),
-        curve=_curve(rows),
+        curve=_curve(rows) if rows else [],
         verdict=verdict,
     )
 

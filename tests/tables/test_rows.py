@@ -8,9 +8,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from trm_runtime.cli.arguments import UsageError, parse
-from trm_runtime.cli.grids import read_delimited
-from trm_runtime.cli.questions import read_questions
+from trm_runtime import InvalidRequest as UsageError
+from trm_runtime.cli.arguments import parse
+from trm_runtime.cli.batch import read_questions
+from trm_runtime.tables.grids import read_delimited
 
 QUESTIONS = ["What is 2, plus 2?", 'Who wrote "Faust"; and in which café?', "Two\nlines?"]
 TABLE = [["id", "question"], *([str(number), text] for number, text in enumerate(QUESTIONS, 1))]

@@ -9,7 +9,7 @@ import re
 from contextlib import suppress
 from dataclasses import dataclass
 
-from trm_runtime.core.patterns import lazy_pattern
+from trm_runtime.reading.patterns import lazy_pattern
 
 _THINKING = lazy_pattern(r"\s*+<think(?:ing)?>.*?(?:</think(?:ing)?>|\Z)|.*?</think>(?= *+\n)", re.DOTALL)
 _FENCE = lazy_pattern(

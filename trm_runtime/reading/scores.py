@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from enum import Enum
 from typing import NamedTuple
 
-from trm_runtime.core.patterns import lazy_pattern
+from trm_runtime.reading.patterns import lazy_pattern
 
 # Vocabulary, in lower case as the text will be.
 _NOUN = (

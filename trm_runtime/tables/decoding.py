@@ -1,13 +1,13 @@
-"""From a file or standard input to text."""
+"""From bytes to text."""
 
 import codecs
+import logging
 import re
-import sys
 from pathlib import Path
 
-from trm_runtime.cli.arguments import UsageError
-from trm_runtime.cli.terminal import one_line, say
+from trm_runtime.core.errors import InvalidRequest
 
+logger = logging.getLogger("trm_runtime.tables")
 _MARKS = {b"\xff\xfe\0\0": "utf-32", b"\0\0\xfe\xff": "utf-32", b"\xff\xfe": "utf-16", b"\xfe\xff": "utf-16"}
 _CODE_PAGES = [*(f"cp{number}" for number in range(1250, 1258)), "cp874", "cp932", "cp949", "cp950", "gb18030"]
 _LEAST_EVIDENCE = 10  # bytes outside ASCII; on fewer, the detector often errs
@@ -20,17 +20,7 @@ def read_bytes(name: str) -> bytes:
     try:
         return Path(name).read_bytes()
     except OSError as error:
-        raise UsageError(f"The file {name} cannot be read: {error.strerror}.") from None
-
-
-def read_text(source: str) -> str:
-    """A file's text, or standard input's for `-`."""
-    if source != "-":
-        return decode(read_bytes(source), source)
-    try:
-        return decode(sys.stdin.buffer.read(), "Standard input")
-    except (OSError, AttributeError):
-        raise UsageError("Standard input is closed, or cannot be read.") from None
+        raise InvalidRequest(f"The file {name} cannot be read: {error.strerror}.") from None
 
 
 def decode(data: bytes, name: str, encoding: str | None = None, remedy: str = "Save it as UTF-8") -> str:
@@ -41,14 +31,14 @@ def decode(data: bytes, name: str, encoding: str | None = None, remedy: str = "S
     try:
         text = data.decode("utf-8" if data.startswith(codecs.BOM_UTF8) else encoding or "utf-8")
     except LookupError:
-        raise UsageError(f"--encoding {encoding} is unknown. Try a name such as cp1252 or shift_jis.") from None
+        raise InvalidRequest(f"--encoding {encoding} is unknown. Try a name such as cp1252 or shift_jis.") from None
     except UnicodeError as error:
         line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
         if encoding or b"\0" in data or _is_mostly_utf8(data):
-            raise UsageError(f"{name}, line {line}, is not valid {encoding or 'UTF-8'}. {remedy}.") from None
+            raise InvalidRequest(f"{name}, line {line}, is not valid {encoding or 'UTF-8'}. {remedy}.") from None
         text = _from_code_page(data, name, line, remedy)
     if "\0" in text:
-        raise UsageError(f"{name} is not text: it holds a NUL character. {remedy}.")
+        raise InvalidRequest(f"{name} is not text: it holds a NUL character. {remedy}.")
     return (text if "\n" in text else text.replace("\r", "\n")).lstrip("\ufeff")
 
 
@@ -68,10 +58,12 @@ def _from_code_page(data: bytes, name: str, line: int, remedy: str) -> str:
         too_little = len(re.findall(rb"[\x80-\xff]", data)) < _LEAST_EVIDENCE
         if too_little or len(rivals) != 1 or "cp1252" in found[0].could_be_from_charset:
             options = " or ".join(each.encoding for each in found[:3]) or "cp1252"
-            raise UsageError(f"{name}, line {line}, is not UTF-8, and its code page is unclear ({options}?). {remedy}.")
+            raise InvalidRequest(
+                f"{name}, line {line}, is not UTF-8, and its code page is unclear ({options}?). {remedy}."
+            )
         encoding, text = found[0].encoding, str(found[0])
-    sample = one_line(" ".join([word for word in text.split() if not word.isascii()][:5]), 60)
-    say(f"{name} is not UTF-8 and is read as {encoding}: “{sample}”. Does that look wrong? {remedy}.")
+    sample = " ".join([word for word in text.split() if not word.isascii()][:5])[:60]
+    logger.warning(f"{name} is not UTF-8 and is read as {encoding}: “{sample}”. Does that look wrong? {remedy}.")
     return text
 
 

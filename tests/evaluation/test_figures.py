@@ -2,7 +2,7 @@ from math import comb
 
 import pytest
 
-from trm_runtime.cli.figures import Draft, Graded, add_up, area_under_curve, paired_interval
+from trm_runtime.evaluation.figures import Draft, Graded, add_up, area_under_curve, paired_interval
 
 
 def figures(gained, lost, same):

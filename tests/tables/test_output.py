@@ -4,9 +4,9 @@ import os
 
 import pytest
 
-from trm_runtime.cli.arguments import UsageError
-from trm_runtime.cli.output import Output
-from trm_runtime.cli.questions import Row
+from trm_runtime import InvalidRequest as UsageError
+from trm_runtime.tables.output import Output
+from trm_runtime.tables.rows import Row
 
 FIELDS = ("question", "request_id", "answer", "checks_passed", "usage", "error")
 ROWS = [Row(f"r{number}", number, {"id": number}, f"q{number}", None, None) for number in range(3)]

@@ -7,7 +7,7 @@ import re
 import unicodedata
 from collections.abc import Iterator
 
-from trm_runtime.cli.numerals import read_number
+from trm_runtime.reading.numerals import read_number
 
 _SIGNS = str.maketrans("−–’‘“”\t", "--''\"\" ")
 _MARKUP = re.compile(r"\*\*|`|\\[()\[\],!]|\\(?=[$%])|^ ?(?:#+|>) ", re.MULTILINE)

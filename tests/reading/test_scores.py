@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from trm_runtime.core.scores import parse_score
+from trm_runtime.reading.scores import parse_score
 
 
 @pytest.mark.parametrize(

@@ -21,7 +21,8 @@ from trm_runtime import (
     TreeOfThoughts,
 )
 from trm_runtime.cli.arguments import parse
-from trm_runtime.cli.report import changes, report
+from trm_runtime.cli.stored import report
+from trm_runtime.reports.run import changes
 from trm_runtime.testing import ScriptedModel
 
 MARKUP = "</div></title><script>document.title='ran'</script><img src=x onerror=alert(1)>{{7*7}}" + "w" * 300

@@ -2,20 +2,23 @@
 
 import hashlib
 import json
+import logging
 import math
+import os
 import re
-from argparse import Namespace
 from collections import Counter
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
+from datetime import date
+from numbers import Number
 from pathlib import Path
 from typing import Any
 
-from trm_runtime.cli.arguments import UsageError
-from trm_runtime.cli.decoding import decode, read_bytes
-from trm_runtime.cli.grids import Records, key, read_delimited, require_distinct
-from trm_runtime.cli.terminal import one_line, say
+from trm_runtime.core.errors import InvalidRequest
+from trm_runtime.tables.decoding import decode, read_bytes
+from trm_runtime.tables.grids import Records, key, read_delimited, require_distinct
 
+logger = logging.getLogger("trm_runtime.tables")
 _LONGEST = {"question": 4_000_000, "expected": 20_000}  # the runtime's limit, and what a check's environment holds
 _SHEET_ERROR = re.compile(r"#(?:N/A|REF!|VALUE!|DIV/0!|NAME\?|NUM!|NULL!|SPILL!)")
 _NOT_SPACE = re.compile(r"\S")
@@ -33,29 +36,56 @@ class Row:
     fault: str | None
 
 
-def read_questions(args: Namespace, *, graded: bool = False) -> list[Row]:
-    """`graded` rows have an expected answer, unless a check grades them and the file has none."""
-    name, wanted = args.file, [key(args.column)] if args.column else ["question", "prompt"]
-    records = _read_records(args, wanted)
+def read_rows(
+    path: str | os.PathLike[str],
+    *,
+    column: str | None = None,
+    expected: str | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+) -> list[dict[str, Any]]:
+    """Each row's own columns, its `question`, and its `expected` if the file has that column.
+
+    `column` and `expected` name those columns where they are called otherwise.
+    """
+    name = os.fspath(path)
+    rows = to_rows(read_records(name, column, sheet, encoding), name, column, expected, graded=True)
+    roles = ({"question": row.question} | ({} if row.expected is None else {"expected": row.expected}) for row in rows)
+    return [
+        {f"input_{name}" if key(name) in own else name: value for name, value in row.cells.items()} | own
+        for row, own in zip(rows, roles, strict=True)
+    ]
+
+
+def to_rows(
+    records: Records,
+    name: str,
+    column: str | None = None,
+    expected: str | None = None,
+    *,
+    graded: bool = False,
+    needs_expected: bool = False,
+) -> list[Row]:
+    """`graded` rows have an expected answer if there is such a column."""
     if not records:
-        raise UsageError(f"{name} holds no questions.")
+        raise InvalidRequest(f"{name} holds no questions.")
     columns: dict[str, str] = {}
     for _, cells in records:
-        for column in cells:
-            columns.setdefault(key(column), column)
-    listing = one_line(", ".join(map(repr, columns.values())), 400)
-    roles = {"question": next((columns[each] for each in wanted if each in columns), None)}
-    if roles["question"] is None and len(columns) == 1 and not args.column:
+        for each in cells:
+            columns.setdefault(key(each), each)
+    listing = ", ".join(map(repr, columns.values()))[:400]
+    roles = {"question": next((columns[each] for each in _wanted(column) if each in columns), None)}
+    if roles["question"] is None and len(columns) == 1 and not column:
         (roles["question"],) = columns.values()
-        say(f"{name}: the questions are read from its only column, {listing}.")
-    if graded and (args.expected or not args.graders or "expected" in columns):
-        roles["expected"] = columns.get(key(args.expected or "expected"))
-    for role, flag in (("question", "column"), ("expected", "expected")):
+        logger.warning(f"{name}: the questions are read from its only column, {listing}.")
+    if graded and (expected or needs_expected or "expected" in columns):
+        roles["expected"] = columns.get(key(expected or "expected"))
+    for role, flag, given_name in (("question", "column", column), ("expected", "expected", expected)):
         if roles.get(role, "") is None:
-            missing = getattr(args, flag) or role
-            raise UsageError(f"{name} has no column {missing!r}. It has {listing}. Name one with --{flag}.")
+            fault = f"{name} has no column {given_name or role!r}. It has {listing}"
+            raise InvalidRequest(f"{fault}. Name one with --{flag}, or with read_rows' {flag}=.")
     if roles["question"] == roles.get("expected"):
-        raise UsageError("The questions and the expected answers must be different columns.")
+        raise InvalidRequest("The questions and the expected answers must be different columns.")
     seen: Counter[str] = Counter()
     rows = []
     for line, given in records:
@@ -67,16 +97,26 @@ def read_questions(args: Namespace, *, graded: bool = False) -> list[Row]:
         seen[content := digest(cells, texts)] += 1
         rows.append(Row(digest(content, seen[content]), line, cells, texts["question"], texts.get("expected"), fault))
     if all(row.fault for row in rows):
-        raise UsageError(f"{name} has no row that can be asked. Line {rows[0].line}: {rows[0].fault}")
+        raise InvalidRequest(f"{name} has no row that can be asked. Line {rows[0].line}: {rows[0].fault}")
     return rows
 
 
 def digest(*values: object) -> str:
-    return hashlib.sha256(json.dumps(values, sort_keys=True, default=str).encode()).hexdigest()[:16]
+    try:
+        text = json.dumps(values, sort_keys=True, default=str)
+    except (TypeError, ValueError):  # a row from Python may hold anything
+        text = ascii(values)
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+def _wanted(column: str | None) -> list[str]:
+    return [key(column)] if column else ["question", "prompt"]
 
 
 def _text(value: object) -> str:
-    return value if isinstance(value, str) else json.dumps(value) if isinstance(value, int | float) else ""
+    if isinstance(value, int | float):
+        return json.dumps(value) if value == value else ""  # a DataFrame's empty cell is NaN
+    return str(value) if isinstance(value, str | Number | date) else ""
 
 
 def _fault(role: str, text: str) -> str | None:
@@ -90,24 +130,24 @@ def _fault(role: str, text: str) -> str | None:
     return f"{what} holds a character that is not text." if re.search("[\0\ud800-\udfff]", text) else None
 
 
-def _read_records(args: Namespace, wanted: Collection[str]) -> Records:
-    name, extension = args.file, Path(args.file).suffix.lower().replace(" ", "")
+def read_records(name: str, column: str | None, sheet: str | None, encoding: str | None) -> Records:
+    wanted, extension = _wanted(column), Path(name).suffix.lower().replace(" ", "")
     data = read_bytes(name)
     if extension in (".xlsx", ".xlsm") or data.startswith(b"PK\x03\x04"):
-        from trm_runtime.cli.workbook import read_workbook
+        from trm_runtime.tables.workbook import read_workbook
 
-        return read_workbook(data, name, wanted, args.sheet)
-    if args.sheet:
-        raise UsageError(f"--sheet is for workbooks, and {name} is none.")
+        return read_workbook(data, name, wanted, sheet)
+    if sheet:
+        raise InvalidRequest(f"--sheet is for workbooks, and {name} is none.")
     if extension in (".json", ".jsonl", ".ndjson"):
-        return _read_json(_tidy_text(data, args), name, wanted)
+        return _read_json(_tidy_text(data, name, encoding), name, wanted)
     if extension in (".csv", ".tsv", ".tab", ".txt"):
-        return read_delimited(_tidy_text(data, args), name, wanted, plain=extension == ".txt")
-    raise UsageError(f"{name} is of no known kind. Save it as .csv, .tsv, .txt, .jsonl, .json or .xlsx.")
+        return read_delimited(_tidy_text(data, name, encoding), name, wanted, plain=extension == ".txt")
+    raise InvalidRequest(f"{name} is of no known kind. Save it as .csv, .tsv, .txt, .jsonl, .json or .xlsx.")
 
 
-def _tidy_text(data: bytes, args: Namespace) -> str:
-    text = decode(data, args.file, args.encoding, "Save it as UTF-8, or give its --encoding")
+def _tidy_text(data: bytes, name: str, encoding: str | None) -> str:
+    text = decode(data, name, encoding, "Save it as UTF-8, or give its --encoding")
     # Files that were joined have a mark at the start of each part.
     text = re.sub(r"\r+\n|\r", "\n", text).replace("\n\ufeff", "\n")
     fenced = re.fullmatch(r"```\w*(\n.*\n)```\s*", text, re.DOTALL)  # as a chat model writes a file
@@ -144,7 +184,9 @@ def _json_values(text: str, name: str) -> Iterator[tuple[int, Any]]:
         line, start = line + text.count("\n", start, found.start()), found.start()
         try:
             value, end = decoder.raw_decode(text, start)
+        except InvalidRequest:
+            raise
         except (ValueError, RecursionError) as error:
             where, cause = getattr(error, "lineno", line), getattr(error, "msg", "a value is too large")
-            raise UsageError(f"{name}, line {where}, is not valid JSON: {cause}.") from None
+            raise InvalidRequest(f"{name}, line {where}, is not valid JSON: {cause}.") from None
         yield line, value

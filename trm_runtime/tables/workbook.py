@@ -2,6 +2,7 @@
 
 import datetime
 import io
+import logging
 import re
 import warnings
 from collections.abc import Collection
@@ -10,9 +11,10 @@ from typing import Any
 from openpyxl import load_workbook
 from openpyxl.utils.escape import unescape
 
-from trm_runtime.cli.arguments import UsageError
-from trm_runtime.cli.grids import Grid, Records, find_header, key, to_records
-from trm_runtime.cli.terminal import say
+from trm_runtime.core.errors import InvalidRequest
+from trm_runtime.tables.grids import Grid, Records, find_header, key, to_records
+
+logger = logging.getLogger("trm_runtime.tables")
 
 
 def read_workbook(data: bytes, name: str, wanted: Collection[str], sheet: str | None) -> Records:
@@ -22,7 +24,7 @@ def read_workbook(data: bytes, name: str, wanted: Collection[str], sheet: str | 
             shown = [each for each in values.worksheets if sheet or each.sheet_state == "visible"]
             sheets = {each.title: _read_sheet(each, formulas[each.title]) for each in shown}
     except Exception as error:
-        raise UsageError(f"{name} cannot be read as a workbook ({error}). Save it again as .xlsx or CSV.") from None
+        raise InvalidRequest(f"{name} cannot be read as a workbook ({error}). Save it again as .xlsx or CSV.") from None
     filled = [title for title, (grid, _) in sheets.items() if grid]
     if sheet:
         chosen = [title for title in sheets if key(title) == key(sheet)]
@@ -31,12 +33,14 @@ def read_workbook(data: bytes, name: str, wanted: Collection[str], sheet: str | 
     if not filled:
         return []
     if len(chosen) != 1:
-        raise UsageError(f"{name} has the sheets {', '.join(map(repr, filled))}. Name one with --sheet.")
+        raise InvalidRequest(f"{name} has the sheets {', '.join(map(repr, filled))}. Name one with --sheet or sheet=.")
     grid, uncomputed = sheets[chosen[0]]
     if uncomputed:
-        raise UsageError(f"{name}: the formula in {uncomputed} has no value yet. Open the workbook and save it again.")
+        raise InvalidRequest(
+            f"{name}: the formula in {uncomputed} has no value yet. Open the workbook and save it again."
+        )
     if len(filled) > 1 and not sheet:
-        say(f"{name}: only the sheet {chosen[0]!r} is read.")
+        logger.warning(f"{name}: only the sheet {chosen[0]!r} is read.")
     return to_records(grid, name, wanted)
 
 

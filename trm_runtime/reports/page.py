@@ -3,8 +3,8 @@
 import os
 from pathlib import Path
 
-from trm_runtime.cli.arguments import UsageError
-from trm_runtime.cli.terminal import harmless
+from trm_runtime import InvalidRequest
+from trm_runtime.reports.text import harmless
 
 _SIGNATURE = b'<meta name="generator" content="trm-runtime">'
 
@@ -16,18 +16,18 @@ def require_writable(name: str) -> None:
         if path.is_file():
             with path.open("rb") as file:
                 if (start := file.read(400)) and _SIGNATURE not in start:
-                    raise UsageError(f"{name} exists and is not a report. Choose another file.")
+                    raise InvalidRequest(f"{name} exists and is not a report. Choose another file.")
         if path.is_dir() or not os.access(path if path.exists() else f"{path.parent}/.", os.W_OK):
-            raise UsageError(f"{name} cannot be written. Name a file in a folder that exists and is yours.")
+            raise InvalidRequest(f"{name} cannot be written. Name a file in a folder that exists and is yours.")
     except OSError as error:
-        raise UsageError(f"{name} cannot be written: {error.strerror}.") from None
+        raise InvalidRequest(f"{name} cannot be written: {error.strerror}.") from None
 
 
-def write_page(name: str, template: str, /, **values: object) -> None:
+def render(template: str, /, **values: object) -> str:
     from jinja2 import Environment, PackageLoader, StrictUndefined
 
     templates = Environment(
-        loader=PackageLoader("trm_runtime.cli"),
+        loader=PackageLoader("trm_runtime.reports"),
         autoescape=True,
         undefined=StrictUndefined,
         finalize=lambda value: harmless(value) if type(value) is str else value,
@@ -36,8 +36,11 @@ def write_page(name: str, template: str, /, **values: object) -> None:
     )
     templates.filters["n"] = "{:,.0f}".format
     templates.filters["score"] = lambda score: "no score" if score is None else f"{score:.2f}"
-    page = templates.get_template(template).render(values)
+    return templates.get_template(template).render(values)
+
+
+def write_page(name: str, page: str) -> None:
     try:
         Path(name).write_text(page, encoding="utf-8", errors="replace")
     except OSError as error:
-        raise UsageError(f"{name} cannot be written: {error.strerror}.") from None
+        raise InvalidRequest(f"{name} cannot be written: {error.strerror}.") from None

@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from trm_runtime.cli.comparison import matches
+from trm_runtime.reading.comparison import matches
 
 SAME = {
     "1000": [

@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from trm_runtime.cot.parsing import Step, extract_steps_and_conclusion
+from trm_runtime.reading.chains import Step, extract_steps_and_conclusion
 
 
 @pytest.mark.parametrize("newline", ["\n", "\r\n"])

@@ -2,7 +2,7 @@
 
 import re
 
-from trm_runtime.core.scores import parse_score
+from trm_runtime.reading.scores import parse_score
 
 _ASKED_FOR = re.compile(r"SCORE: (0\.[0-9]{1,6}|1\.0)")
 _NUMBER = r"(?<![\d.])\d{1,3}(?:[.,]\d{1,6})?"

@@ -1,30 +1,25 @@
-"""`trm report`: a stored run as a page."""
+"""A stored run as a page."""
 
 import re
-from argparse import Namespace
 from collections import Counter, defaultdict
 from contextlib import suppress
 from dataclasses import asdict
 from difflib import SequenceMatcher
 from typing import Any
 
-from trm_runtime import CoTMachine, Machine, ReActMachine, Signal, ToTMachine, TRMMachine
-from trm_runtime.cli.page import require_writable, write_page
-from trm_runtime.cli.stored import open_store
+from trm_runtime import CoTMachine, Machine, ReActMachine, Signal, SQLiteStore, ToTMachine, TRMMachine
+from trm_runtime.reports.page import render
 
 _MOST_PIECES = 4000  # comparing takes quadratic time
 _ALIKE = 0.4  # below this, marked changes hide more than they show
 
 
-def report(args: Namespace) -> int:
-    require_writable(args.out)
-    store = open_store(args.store)
-    run, snapshot, signals = store.run(args.id), store.snapshot(args.id), store.signals(args.id)
+def run_page(store: SQLiteStore, request_id: str) -> str:
+    run, snapshot, signals = store.run(request_id), store.snapshot(request_id), store.signals(request_id)
     machine = _restore(snapshot)
     # A run that died left no result.
     result = run.result or asdict(machine.outcome()) | {"usage": machine.usage.to_map()}
-    write_page(
-        args.out,
+    return render(
         "run.html",
         run=run,
         result=result,
@@ -34,7 +29,6 @@ def report(args: Namespace) -> int:
         tree=_tree(machine) if isinstance(machine, ToTMachine) else [],
         calls=[signal.to_map() for signal in signals if signal.type in ("llm.response", "tool.result")],
     )
-    return 0
 
 
 def _restore(snapshot: dict[str, Any]) -> Machine:

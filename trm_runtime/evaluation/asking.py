@@ -1,0 +1,98 @@
+"""Rows through an agent, a few at a time. Each gets a record, whether it is answered or fails."""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Iterable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import anyio
+
+from trm_runtime import AgentError, BusyError, InvalidRequest, RequestCancelled, RequestFailed, RequestHandle, Result
+from trm_runtime.tables.output import Record
+from trm_runtime.tables.rows import Row
+
+RESULT_FIELDS = tuple(each.name for each in fields(Result) if each.repr)
+_CANCEL_SECONDS = 10
+
+
+@dataclass(kw_only=True)
+class Asker:
+    """`options` go with each request. `grade` gives more fields for a row that was answered."""
+
+    agent: Any
+    concurrency: int
+    options: Mapping[str, Any] = field(default_factory=dict)
+    timeout: float | None = None
+    request_id: Callable[[Row], str | None] = lambda row: None
+    grade: Callable[[Row, RequestHandle[Any], Result[Any]], Awaitable[Record]] | None = None
+    _open: set[RequestHandle[Any]] = field(default_factory=set)
+
+    async def ask_all(self, rows: Iterable[Row], on_record: Callable[[Row, Record, str | None], None]) -> None:
+        """`on_record` also gets a failure's reason. If it raises, or this is cancelled, no request is left running."""
+        waiting = iter(rows)
+
+        async def work() -> None:
+            for row in waiting:
+                on_record(row, *await self._record(row))
+
+        try:
+            async with asyncio.TaskGroup() as workers:
+                for _ in range(self.concurrency):
+                    workers.create_task(work())
+        except ExceptionGroup as errors:
+            raise errors.exceptions[0] from errors.exceptions[0].__cause__
+        finally:
+            with anyio.move_on_after(_CANCEL_SECONDS, shield=True):
+                await asyncio.gather(*map(_ended, self._open))
+
+    async def _record(self, row: Row) -> tuple[Record, str | None]:
+        record = {"question": row.question, "expected": row.expected, "request_id": self.request_id(row)}
+        record |= {"checks_passed": None, "error": row.fault}
+        if row.fault:
+            return record, "invalid"
+        try:
+            handle = await self._start(row, record["request_id"])
+            result = await self._see_through(handle)
+        except (RequestFailed, RequestCancelled) as error:
+            late = self.timeout and isinstance(error, RequestCancelled)
+            message = f"Timed out after {self.timeout:g} seconds." if late else str(error)
+            return record | error.partial.to_map() | {"error": message}, error.reason
+        except (BusyError, InvalidRequest) as error:
+            # The rows were checked, so only a cluster's limit on size is the fault of one row and not of them all.
+            if isinstance(error, InvalidRequest) and not _is_about_size(error):
+                raise
+            return record | {"error": str(error)}, error.reason
+        record |= result.to_map()
+        try:
+            return record | (await self.grade(row, handle, result) if self.grade else {}), None
+        except Exception as error:
+            return record | {"error": f"Grading raised {type(error).__name__}: {error}"}, "grade_error"
+
+    async def _start(self, row: Row, request_id: str | None) -> RequestHandle[Any]:
+        while True:
+            handle: RequestHandle[Any] = await self.agent.reason(row.question, request_id=request_id, **self.options)
+            if handle.status != "rejected" or not self._open:
+                return handle
+            await _ended(next(iter(self._open)))  # our own rows may be what fills the agent
+            await asyncio.sleep(0)
+
+    async def _see_through(self, handle: RequestHandle[Any]) -> Result[Any]:
+        self._open.add(handle)
+        try:
+            with suppress(TimeoutError, AgentError):
+                await handle.await_result(self.timeout)
+        finally:
+            handle.cancel()
+        await _ended(handle)
+        self._open.discard(handle)
+        return await handle.await_result()
+
+
+async def _ended(handle: RequestHandle[Any]) -> None:
+    with suppress(AgentError):
+        await handle.await_result()
+
+
+def _is_about_size(error: InvalidRequest) -> bool:
+    return "the limit on Temporal" in str(error)

@@ -1,0 +1,72 @@
+"""`evaluate` and `evaluate_sync`."""
+
+from collections.abc import Awaitable, Callable, Iterable, Mapping
+from functools import partial
+from typing import Any
+
+from trm_runtime import AgentServer, InvalidRequest, Verdict
+from trm_runtime.evaluation.asking import RESULT_FIELDS, Asker
+from trm_runtime.evaluation.grading import GRADES, grade_run, is_expected, users_grade
+from trm_runtime.evaluation.summary import Evaluation, summarise
+from trm_runtime.tables.output import Record, column_names, flat_fields
+from trm_runtime.tables.rows import Row, to_rows
+
+FIELDS = ("question", "expected", *RESULT_FIELDS, *GRADES, "error")
+Grade = Callable[[Any, str], bool | Verdict | Awaitable[bool | Verdict]]
+
+
+async def evaluate(
+    agent: Any, rows: Iterable[Mapping[str, Any]], *, grade: Grade | None = None, concurrency: int = 4
+) -> Evaluation:
+    """Ask each row's `question`, and grade every draft against its `expected`, or with `grade(row, answer)`.
+
+    A row that fails is recorded with its cause. Cancelling ends every request. The agent stays open.
+    """
+    if not callable(getattr(agent, "reason", None)):
+        raise InvalidRequest(f"evaluate needs an agent, such as AgentServer(TRM()), not a {type(agent).__name__}.")
+    if type(concurrency) is not int or concurrency < 1:
+        raise InvalidRequest(f"concurrency must be a whole number of at least 1, not {concurrency!r}.")
+    if grade is not None and not callable(grade):
+        raise InvalidRequest("grade must be a function that takes (row, answer).")
+    given = _as_dicts(rows)
+    checked = to_rows(list(enumerate(given, 1)), "The input", graded=True, needs_expected=grade is None)
+
+    async def by_grade(row: Row, answer: str) -> bool:
+        assert grade
+        return await users_grade(grade, given[row.line - 1], answer)
+
+    records: dict[int, Record] = {}
+    asker = Asker(
+        agent=agent,
+        concurrency=1 if isinstance(agent, AgentServer) else min(concurrency, len(checked)),
+        grade=partial(grade_run, is_expected if grade is None else by_grade),
+    )
+    await asker.ask_all(checked, lambda row, record, _: records.update({row.line: record}))
+    names = column_names(checked, FIELDS)
+    flat = [_flat(row, records[row.line], names) for row in checked]
+    return summarise(flat, [f"Row {row.line}" for row in checked])
+
+
+def evaluate_sync(
+    agent: Any, rows: Iterable[Mapping[str, Any]], *, grade: Grade | None = None, concurrency: int = 4
+) -> Evaluation:
+    """`evaluate`, from any thread and in a notebook. Ctrl-C cancels it."""
+    return AgentServer._block_on(evaluate(agent, rows, grade=grade, concurrency=concurrency))
+
+
+def _as_dicts(rows: Any) -> list[dict[str, Any]]:
+    if hasattr(rows, "to_dict") and hasattr(rows, "iloc"):  # a DataFrame, which iterates over its columns' names
+        rows = rows.to_dict("records")
+    if isinstance(rows, str | Mapping) or not isinstance(rows, Iterable):
+        raise InvalidRequest("rows must be a list of dicts. For a file, give read_rows(path).")
+    found = list(rows)
+    for number, row in enumerate(found, 1):
+        if not isinstance(row, Mapping) or not all(isinstance(name, str) for name in row):
+            raise InvalidRequest(f"Row {number} must be a dict with a question, not {row!r:.60}.")
+    return found
+
+
+def _flat(row: Row, record: Record, names: dict[str, str]) -> Record:
+    values = record | (record.get("usage") or {})
+    own = {name: row.cells.get(column) for column, name in names.items()}
+    return own | {name: values.get(name) for name in flat_fields(FIELDS)}

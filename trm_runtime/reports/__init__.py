@@ -1,0 +1,1 @@
+"""HTML pages: a stored run, and an evaluation."""
