@@ -15,7 +15,7 @@ from pathlib import Path
 import pytest
 
 SNAPSHOT = Path(__file__).with_name("public_api.txt")
-MODULES = ["", ".trm", ".cot", ".react", ".tot", ".testing"]
+MODULES = ["", ".trm", ".cot", ".react", ".tot", ".testing", ".signals", ".evaluation"]
 COMMANDS = ["ask", "batch", "eval", "report", "resume", "runs", "worker"]
 
 

@@ -27,6 +27,8 @@ from trm_runtime.react import ReAct, ReActMachine
 from trm_runtime.server.agent import AgentPool, AgentServer
 from trm_runtime.server.handle import RequestHandle
 from trm_runtime.store.sqlite import SQLiteStore, StoredRun
+from trm_runtime.tools.context import Context
+from trm_runtime.tools.tool import Tool
 from trm_runtime.tot import ToTMachine, TreeOfThoughts
 from trm_runtime.trm import TRM, TRMMachine, Verdict
 
@@ -41,6 +43,7 @@ __all__ = [
     "ChainOfThought",
     "ChatMessage",
     "CoTMachine",
+    "Context",
     "Emit",
     "Env",
     "ExecTool",
@@ -74,6 +77,7 @@ __all__ = [
     "Strategy",
     "TRMMachine",
     "ToTMachine",
+    "Tool",
     "ToolCall",
     "ToolResult",
     "Transition",

@@ -131,7 +131,7 @@ def test_loops_on_several_threads_share_a_model(model):
         assert "".join(threads.map(on_own_loop, "abcdefgh", timeout=DEADLINE)) == "abcdefgh"
 
 
-def test_the_sdk_and_the_store_are_loaded_and_written_off_the_loop(script, tmp_path):
+def test_the_http_client_and_the_store_are_loaded_and_written_off_the_loop(script, tmp_path):
     source = f"""
         import sqlite3
         on_loop, off_loop, connect = set(), set(), sqlite3.connect
@@ -151,7 +151,7 @@ def test_the_sdk_and_the_store_are_loaded_and_written_off_the_loop(script, tmp_p
         asyncio.run(ask("a"))
         print(*sorted((off_loop - on_loop) & {{"openai", "aiohttp", "httpx2", "sql"}}))
     """
-    assert script(source) == ["aiohttp", "httpx2", "openai", "sql"]
+    assert script(source) == ["aiohttp", "sql"]
 
 
 @posix

@@ -5,7 +5,7 @@ import pytest
 from pydantic import BaseModel, Field
 
 from trm_runtime import ReAct
-from trm_runtime.tools.function import Tool
+from trm_runtime.tools.function import FunctionTool as Tool
 
 
 class Unit(enum.Enum):

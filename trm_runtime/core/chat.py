@@ -1,11 +1,14 @@
 """A conversation with a model, in no provider's format."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from operator import not_
 from typing import Any, Literal
 
 from trm_runtime.core.options import require_count, require_type
 from trm_runtime.core.usage import NO_USAGE, Usage
 
+# For a field that a later release added: it is stored only when it is used, so other snapshots stay as they were.
+IF_USED = {"exclude_if": not_}
 _INCOMPLETE = {
     "length": "The reply was cut off at the token limit, or as it only repeated itself (finish_reason: length); raise "
     "max_tokens or ask for less.",
@@ -28,11 +31,30 @@ class ToolCall:
 
 @dataclass(frozen=True)
 class ChatMessage:
+    """One turn. `images` are http, https or data URLs."""
+
     role: Literal["system", "user", "assistant", "tool"]
     content: str
     tool_calls: tuple[ToolCall, ...] = ()
     tool_call_id: str | None = None
     provider_data: dict[str, Any] | None = None
+    images: tuple[str, ...] = field(default=(), metadata=IF_USED)
+
+    def to_map(self) -> dict[str, Any]:
+        """OpenAI's form, which `history` takes back."""
+        plain: dict[str, Any] = {"role": self.role, "content": self.content}
+        if self.images:
+            pictures = [{"type": "image_url", "image_url": {"url": url}} for url in self.images]
+            plain["content"] = [*pictures, {"type": "text", "text": self.content}] if self.content else pictures
+        if self.tool_call_id:
+            plain["tool_call_id"] = self.tool_call_id
+        if self.tool_calls:
+            plain["content"] = self.content or None
+            plain["tool_calls"] = [
+                {"id": call.id, "type": "function", "function": {"name": call.name, "arguments": call.arguments}}
+                for call in self.tool_calls
+            ]
+        return plain
 
 
 @dataclass(frozen=True)
@@ -61,3 +83,14 @@ class Reply:
         if self.finish_reason == "refusal":
             return f"{cause} {self.text}"
         return cause or (None if self.text.strip() or self.tool_calls else "The reply was empty.")
+
+
+@dataclass(frozen=True)
+class FailedReply(Reply):
+    """Stands for a nested run that ended with no answer."""
+
+    cause: str | None = None
+
+    @property
+    def incomplete(self) -> str:
+        return self.cause or "The nested run gave no answer."

@@ -3,9 +3,10 @@
 import asyncio
 import contextvars
 import inspect
+import sys
 import threading
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -73,3 +74,11 @@ def plain_number(value: Any) -> Any:
     if getattr(value, "ndim", None) == 0:
         value = value.item()
     return float(value) if hasattr(value, "__float__") and not isinstance(value, bool) else value
+
+
+@contextmanager
+def shielded() -> Iterator[None]:
+    """For closing: under a cancelled anyio scope, every await would raise. Such a scope needs anyio to be loaded."""
+    anyio = sys.modules.get("anyio")
+    with anyio.CancelScope(shield=True) if anyio and hasattr(anyio, "CancelScope") else nullcontext():
+        yield

@@ -4,13 +4,23 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
-from trm_runtime.core.chat import ChatMessage
+from trm_runtime.core.chat import IF_USED, ChatMessage
 from trm_runtime.core.directives import CallLLMStream, Directive, Emit, ExecTool
-from trm_runtime.core.messages import Env, LLMFailed, LLMPartial, LLMResult, LLMRetry, Start, Stop, ToolResult
+from trm_runtime.core.messages import (
+    Env,
+    LLMFailed,
+    LLMPartial,
+    LLMResult,
+    LLMRetry,
+    NestedResult,
+    Start,
+    Stop,
+    ToolResult,
+)
+from trm_runtime.core.setting import NO_SETTING, Setting
 from trm_runtime.core.signals import Signal
 from trm_runtime.core.usage import NO_USAGE, Usage
 
-SNAPSHOT_VERSION = 1
 _adapters: dict[type, Any] = {}
 
 
@@ -63,6 +73,7 @@ class Machine:
     current_call_id: str | None = None
     pending_calls: tuple[str, ...] = ()
     pending_functions: tuple[str, ...] = ()
+    _setting: Setting = field(default=NO_SETTING, repr=False, metadata=IF_USED)
     # Directives gather here while a handler runs; `update` hands them out, so no caller sees one.
     _outbox: tuple[Any, ...] = field(default=(), repr=False)
 
@@ -76,6 +87,15 @@ class Machine:
 
     def outcome(self) -> Outcome:
         return Outcome(self.result or "", steps=self.usage.calls)
+
+    @property
+    def _task(self) -> str:
+        """The question for checks and hooks. A nested writer's own may be no more than a request to revise."""
+        return self._setting.task or self.question
+
+    def _tool_turns(self) -> tuple[ChatMessage, ...]:
+        """The tool calls and results behind the answer."""
+        return ()
 
     def update(self, message: object, env: Env | None = None) -> tuple[Self, list[Directive]]:
         """The next machine and what it wants done. A message that does not apply changes nothing."""
@@ -112,7 +132,7 @@ class Machine:
                 if message.call_id == self.current_call_id:
                     machine = replace(machine, streaming_text="", streaming_thinking="")
             case LLMResult() if handler and message.call_id in self.pending_calls:
-                machine = self._settle(message.call_id, message.reply.usage)
+                machine = self._settle(message.call_id, None if type(message) is NestedResult else message.reply.usage)
                 if message.call_id == self.current_call_id:
                     reply = message.reply
                     machine = replace(machine, streaming_text=reply.text, streaming_thinking=reply.thinking)
@@ -131,14 +151,14 @@ class Machine:
             following._fail_as_stopped(message) if isinstance(message, Stop) and not following.finished else following
         )
 
-    def _settle(self, call_id: str, usage: Usage) -> Self:
-        spent = self.usage + Usage(usage.input_tokens, usage.output_tokens, calls=1)
+    def _settle(self, call_id: str, usage: Usage | None) -> Self:
+        spent = self.usage + Usage(usage.input_tokens, usage.output_tokens, calls=1) if usage else self.usage
         return replace(self, usage=spent, pending_calls=_without(self.pending_calls, call_id))
 
     def _conclude(self, now: float) -> Self:
         machine = replace(self, finished_at=now, pending_calls=(), pending_functions=())
         if self.status == "error":
-            return machine.emit("error", error=self.error, usage=self.usage)
+            return machine.emit("error", error=self.error, usage=self.usage, reason=self.error_type or "error")
         outcome = self.outcome()
         return machine.emit(
             "complete",
@@ -147,6 +167,7 @@ class Machine:
             duration_ms=elapsed_ms(self, now),
             termination_reason=self.termination_reason,
             usage=self.usage,
+            answer=outcome.answer,
         )
 
     def _fail_with_call(self, message: LLMFailed) -> Self:
@@ -183,11 +204,17 @@ class Machine:
         system: str | None = None,
         phase: str | None = None,
         directive: type[CallLLMStream] = CallLLMStream,
+        is_judge: bool = False,
         **options: Any,
     ) -> Self:
-        """Call the model. The phase is the current state unless given; `options` are `CallLLMStream`'s fields."""
-        messages = [ChatMessage("system", system)] if system else []
-        messages += [ChatMessage("user", prompt)] if isinstance(prompt, str) else prompt
+        """Call the model. The phase is the current state unless given; `options` are `CallLLMStream`'s fields.
+
+        The request's history and images are added, and its instructions too unless the call `is_judge`.
+        """
+        turns = [ChatMessage("user", prompt)] if isinstance(prompt, str) else prompt
+        messages = self._setting.around(system, turns, is_judge=is_judge)
+        if options.get("is_answer") and options.get("temperature") is None:
+            options["temperature"] = self._setting.temperature
         call_id = self.generate_call_id()
         return replace(
             self,
@@ -196,7 +223,7 @@ class Machine:
             pending_calls=(*self.pending_calls, call_id),
             streaming_text="",
             streaming_thinking="",
-            _outbox=(*self._outbox, directive(call_id, phase or self.status, tuple(messages), **options)),
+            _outbox=(*self._outbox, directive(call_id, phase or self.status, messages, **options)),
         )
 
     def call(self, name: str, arguments: Mapping[str, Any] | None = None, **options: Any) -> Self:
@@ -218,13 +245,13 @@ class Machine:
     def to_map(self) -> dict[str, Any]:
         """A snapshot in plain JSON values."""
         fields = adapter(type(self)).dump_python(self, mode="json", exclude={"_outbox"})
-        return {"format_version": SNAPSHOT_VERSION, "kind": self.kind, **fields}
+        return {"format_version": _format_of(fields), "kind": self.kind, **fields}
 
     @classmethod
     def from_map(cls, data: Mapping[str, Any]) -> Self:
         """The machine that gave this snapshot. Raises `ValueError` for anything else."""
-        if (version := data.get("format_version")) != SNAPSHOT_VERSION:
-            raise ValueError(f"The snapshot has format {version!r}; this release reads format {SNAPSHOT_VERSION}.")
+        if (version := data.get("format_version")) != _format_of(data):
+            raise ValueError(f"The snapshot of format {version!r} is damaged or newer; this release reads 1 and 2.")
         if data.get("kind") != cls.kind:
             raise ValueError(f"The snapshot is of a {data.get('kind')!r} machine, not of a {cls.kind!r} one.")
         machine: Self = adapter(cls).validate_python(dict(data))
@@ -238,13 +265,20 @@ def elapsed_ms(machine: Machine, now: float) -> float:
     return 0.0 if machine.started_at is None else max(0.0, round((end - machine.started_at) * 1000, 3))
 
 
+def _format_of(snapshot: Mapping[str, Any]) -> int:
+    """Format 2 adds the setting. A release that would drop it in silence refuses that number."""
+    return 2 if "_setting" in snapshot else 1
+
+
 def _matches(message: object, expected: type) -> bool:
     # A plain LLMResult stands for any of its kinds, since a restored call no longer knows its own.
-    return isinstance(message, expected) or (type(message) is LLMResult and issubclass(expected, LLMResult))
+    is_plain = type(message) in (LLMResult, NestedResult)
+    return isinstance(message, expected) or (is_plain and issubclass(expected, LLMResult))
 
 
 def _without(call_ids: tuple[str, ...], call_id: str) -> tuple[str, ...]:
-    return tuple(other for other in call_ids if other != call_id)
+    at = call_ids.index(call_id)
+    return call_ids[:at] + call_ids[at + 1 :] if at else call_ids[1:]
 
 
 def adapter(kind: type) -> Any:

@@ -43,6 +43,13 @@ class LLMResult:
 
 
 @dataclass(frozen=True)
+class NestedResult(LLMResult):
+    """A nested run's answer, as a reply. `state` is its last machine, whose usage has been counted already."""
+
+    state: Any
+
+
+@dataclass(frozen=True)
 class LLMFailed:
     call_id: str
     error: str

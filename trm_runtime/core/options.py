@@ -41,9 +41,9 @@ def require_functions(name: str, values: Iterable[Callable[..., Any]]) -> tuple[
     raise ValueError(f"{name} must be a list of functions.")
 
 
-def require_arguments(name: str, function: Callable[..., Any], *arguments: str) -> None:
+def require_arguments(name: str, function: Callable[..., Any], /, *arguments: str, **named: str) -> None:
     try:
-        inspect.signature(function, follow_wrapped=False).bind(*arguments)
+        inspect.signature(function, follow_wrapped=False).bind(*arguments, **named)
     except TypeError:
         raise ValueError(f"{name} must be a function that takes ({', '.join(arguments)}).") from None
     except ValueError:

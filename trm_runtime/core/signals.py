@@ -2,20 +2,28 @@
 
 from collections.abc import Mapping
 from dataclasses import FrozenInstanceError
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
 
 from trm_runtime.core.usage import Usage
 
+_CLASSES: dict[str, type["_BuiltIn"]] = {}
+
 
 class Signal:
-    """A frozen event of one request. Its `type` decides which other attributes it has."""
+    """A frozen event of one request. Its `type` decides which other attributes it has, and its class."""
 
     type: str
     request_id: str
+    parent_call_id: str | None = None
+    _defaults: ClassVar[dict[str, Any]] = {}
 
     def __init__(self, type: str, request_id: str, /, **fields: Any) -> None:
         fields["type"], fields["request_id"] = type, request_id
         object.__setattr__(self, "__dict__", fields)
+        if self.__class__ is Signal:
+            kind = _CLASSES.get(type) or _CLASSES.get(f"*.{type.rpartition('.')[2]}")
+            if kind and fields.keys() >= kind._required:
+                object.__setattr__(self, "__class__", kind)
 
     if TYPE_CHECKING:
 
@@ -28,7 +36,10 @@ class Signal:
         raise FrozenInstanceError(f"cannot delete {name!r}: a signal is frozen")
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Signal) and vars(self) == vars(other)
+        # A field that has a default came in a later release, and must not change what compared equal before.
+        return isinstance(other, Signal) and self._defaults | vars(self) | self._defaults == (
+            other._defaults | vars(other) | other._defaults
+        )
 
     def __hash__(self) -> int:
         return hash((self.type, self.request_id, vars(self).get("call_id")))
@@ -41,7 +52,8 @@ class Signal:
         """Plain JSON values. A value that has no JSON form becomes its `repr`."""
         from pydantic_core import to_jsonable_python
 
-        fields = {name: value.to_map() if isinstance(value, Usage) else value for name, value in vars(self).items()}
+        given = self._defaults | vars(self)
+        fields = {name: value.to_map() if isinstance(value, Usage) else value for name, value in given.items()}
         plain: dict[str, Any] = to_jsonable_python(fields, fallback=repr, inf_nan_mode="null", bytes_mode="base64")
         return plain
 
@@ -50,4 +62,137 @@ class Signal:
         fields = dict(data)
         if isinstance(usage := fields.get("usage"), dict) and usage.keys() == Usage().to_map().keys():
             fields["usage"] = Usage(usage["input_tokens"], usage["output_tokens"], usage["calls"])
+        return cls._from_fields(fields)
+
+    @classmethod
+    def _from_fields(cls, fields: dict[str, Any]) -> Self:
         return cls(fields.pop("type"), fields.pop("request_id"), **fields)
+
+
+class _BuiltIn(Signal):
+    """`of` is its type, with `*` for any strategy's kind. Its annotations are its fields."""
+
+    _required: ClassVar[frozenset[str]]
+
+    if TYPE_CHECKING:
+        __getattr__: ClassVar[None]  # type: ignore[assignment, misc]  # so that a misspelt field is an error
+
+    def __init_subclass__(cls, of: str | None = None) -> None:
+        if of:
+            fields = cls.__annotations__
+            cls._defaults = {"parent_call_id": None} | {name: vars(cls)[name] for name in fields if name in vars(cls)}
+            cls._required = frozenset(fields.keys() - cls._defaults.keys())
+            _CLASSES[of] = cls
+
+
+class Query(_BuiltIn, of="*.query"):
+    """The request has its turn."""
+
+    question: str
+
+
+class Start(_BuiltIn, of="*.start"):
+    call_id: str
+    question_length: int
+
+
+class Delta(_BuiltIn, of="llm.delta"):
+    """More of a reply. `is_answer` says that it is a draft of the answer, which `step` will judge."""
+
+    call_id: str
+    phase: str
+    text: str
+    kind: Literal["content", "thinking"]
+    step: int | None = None
+    is_answer: bool = False
+
+
+class Retry(_BuiltIn, of="llm.retry"):
+    """The call starts over, so what it has streamed is void."""
+
+    call_id: str
+    phase: str
+    attempt: int
+    reason: str
+
+
+class Response(_BuiltIn, of="llm.response"):
+    """A whole reply. Its `text` is the last word, should it differ from the deltas."""
+
+    call_id: str
+    phase: str
+    text: str
+    usage: Usage
+    finish_reason: str
+    duration_ms: float
+    step: int | None = None
+    is_answer: bool = False
+
+
+class ToolResult(_BuiltIn, of="tool.result"):
+    """A tool, a sub-agent, a check or a hook has returned or raised."""
+
+    call_id: str
+    name: str
+    value: Any
+    error: str | None
+
+
+class Step(_BuiltIn, of="trm.step"):
+    """A draft has been judged. One that passes its checks `is_best` over any that does not, whatever their scores."""
+
+    call_id: str | None
+    step: int
+    quality_score: float | None
+    issues_count: int
+    suggestions_count: int
+    checks_passed: bool | None = None
+    is_best: bool = False
+
+
+class ActTriggered(_BuiltIn, of="trm.act_triggered"):
+    call_id: str | None
+    step: int
+    confidence: float
+    threshold: float
+
+
+class Node(_BuiltIn, of="tot.node"):
+    call_id: str
+    node_id: str
+    parent_id: str
+    depth: int
+    score: float | None
+
+
+class HistoryTrimmed(_BuiltIn, of="history.trimmed"):
+    """The oldest `turns` were dropped to fit the model's context."""
+
+    call_id: str
+    turns: int
+
+
+class Complete(_BuiltIn, of="*.complete"):
+    call_id: str | None
+    steps: int
+    best_score: float | None
+    duration_ms: float
+    termination_reason: str
+    usage: Usage
+    answer: str = ""
+
+
+class Error(_BuiltIn, of="*.error"):
+    """The run failed or was cancelled."""
+
+    call_id: str | None
+    error: str
+    usage: Usage
+    reason: str = "error"
+
+
+class RequestError(_BuiltIn, of="request.error"):
+    """The request was rejected, or its result could not be stored or reached."""
+
+    reason: str
+    message: str

@@ -1,27 +1,67 @@
-"""A way to reason: an idle machine, plus the functions that it may call."""
+"""A way to reason: an idle machine, plus the functions and the strategies that it may call."""
 
-import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, Generic, cast
 
+from trm_runtime.core.directives import Call
 from trm_runtime.core.errors import InvalidRequest
 from trm_runtime.core.machine import Machine
-from trm_runtime.core.options import require_functions
+from trm_runtime.core.messages import LLMPartial
+from trm_runtime.core.options import require_functions, require_type
 from trm_runtime.core.result import OutputT
 
-MAX_QUESTION_LENGTH = 4_000_000
-MAX_ID_LENGTH = 200
+MAX_DEPTH = 8
 
 
 class Strategy(Generic[OutputT]):
-    """`functions` are what the machine reaches with `call`: sync or async, with JSON arguments and results."""
+    """`functions` are what the machine reaches with `call`: sync or async, with JSON arguments and results.
 
-    def __init__(self, machine: Machine, functions: Mapping[str, Callable[..., Any]] | None = None) -> None:
+    `strategies` run nested in it: in a model's place with `ask(..., strategy=name)`, or as a tool with `call`.
+    """
+
+    _strategies: Mapping[str, "Strategy[Any]"] = MappingProxyType({})
+    _depth = 0
+
+    def __init__(
+        self,
+        machine: Machine,
+        functions: Mapping[str, Callable[..., Any]] | None = None,
+        *,
+        strategies: Mapping[str, "Strategy[Any] | Machine"] | None = None,
+    ) -> None:
         if not isinstance(machine, Machine) or machine.status != "idle":
             raise ValueError("strategy must be a Strategy, such as TRM(), or an idle Machine.")
         self.machine = machine
         self.functions = dict(functions or {})
         require_functions("functions", self.functions.values())
+        require_type("strategies", strategies, Mapping, optional=True)
+        self._strategies = {name: as_strategy(each)._with_checks(()) for name, each in (strategies or {}).items()}
+        self._depth = max((each._depth + 1 for each in self._strategies.values()), default=0)
+        if self._depth > MAX_DEPTH:
+            raise ValueError(f"Strategies are nested {self._depth} deep, and the limit is {MAX_DEPTH}.")
+        if both := self._strategies.keys() & self.functions.keys():
+            raise ValueError(f"{min(both)} names both a function and a strategy.")
+
+    def _owner_of(self, call: Call) -> "Strategy[Any] | None":
+        """The strategy, this one or a nested one, whose machine made the call."""
+        owner: Strategy[Any] | None = self
+        for name in call._place.path:
+            owner = owner and owner._strategies.get(name)
+        return owner
+
+    def _nested_for(self, call: Call) -> "Strategy[Any] | None":
+        """The strategy that the call is to run, if it is no call of a model or a function."""
+        owner = self._owner_of(call)
+        return owner._strategies.get(call._target) if owner and call._target is not None else None
+
+    def _machines(self) -> Iterator[Machine]:
+        yield self.machine
+        for nested in self._strategies.values():
+            yield from nested._machines()
+
+    def _reacts_to_tokens(self) -> bool:
+        return any(row.message is LLMPartial for machine in self._machines() for row in machine.transitions)
 
     def _with_checks(self, checks: Sequence[Callable[..., Any]]) -> "Strategy[OutputT]":
         """The strategy for one request."""
@@ -41,33 +81,6 @@ def as_strategy(strategy: Strategy[Any] | Machine) -> Strategy[Any]:
     return strategy if isinstance(strategy, Strategy) else Strategy(strategy)
 
 
-def require_text(name: str, value: object, limit: int = MAX_QUESTION_LENGTH) -> None:
-    if not isinstance(value, str):
-        raise InvalidRequest(f"The {name} must be text, not {type(value).__name__}.")
-    if len(value) > limit:
-        raise InvalidRequest(f"The {name} has {len(value):,} characters; the limit is {limit:,}.")
-    if not value or value.isspace():
-        raise InvalidRequest(f"The {name} is blank. Give some text.")
-    try:
-        value.encode()
-    except UnicodeEncodeError:
-        raise InvalidRequest(f"The {name} is not valid Unicode text. Check its encoding.") from None
-
-
-def choose_id(given: str | None) -> str:
-    if given is None:
-        return os.urandom(8).hex()
-    require_text("request id", given, MAX_ID_LENGTH)
-    return given
-
-
-def for_request(strategy: Strategy[OutputT], initial_answer: str | None, checks: Any) -> Strategy[OutputT]:
-    """The strategy as one request will run it. Raises `InvalidRequest` for an argument that it cannot use."""
-    if initial_answer is not None:
-        if not strategy.machine.takes_initial_answer:
-            raise InvalidRequest(f"The {strategy.machine.kind} strategy cannot use an initial answer. Leave it out.")
-        require_text("initial answer", initial_answer)
-    try:
-        return strategy._with_checks(require_functions("checks", () if checks is None else checks))
-    except ValueError as error:
-        raise InvalidRequest(str(error)) from None
+def require_writer(writer: object) -> None:
+    if not isinstance(writer, Strategy | Machine | None):
+        raise ValueError(f"writer must be a strategy, such as ChainOfThought(), not {writer!r:.60}.")

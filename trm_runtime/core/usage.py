@@ -22,6 +22,9 @@ class Usage:
             self.input_tokens + other.input_tokens, self.output_tokens + other.output_tokens, self.calls + other.calls
         )
 
+    def __sub__(self, other: "Usage") -> "Usage":
+        return self + Usage(-other.input_tokens, -other.output_tokens, -other.calls)
+
     def to_map(self) -> dict[str, int]:
         return {**vars(self), "total_tokens": self.total_tokens}
 
@@ -41,6 +44,13 @@ class Budget:
         require_count("max_calls", self.max_calls, optional=True)
         require_count("max_tokens", self.max_tokens, optional=True)
         require_seconds("max_seconds", self.max_seconds)
+
+
+def tightest(first: Budget | None, second: Budget | None) -> Budget | None:
+    if first is None or second is None:
+        return first or second
+    pairs = ((name, filter(None, (limit, getattr(second, name)))) for name, limit in vars(first).items())
+    return Budget(**{name: min(limits, default=None) for name, limits in pairs})
 
 
 def allows_call(budget: Budget, usage: Usage, in_flight: int) -> bool:

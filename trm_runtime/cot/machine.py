@@ -37,7 +37,9 @@ class CoTMachine(Machine):
 
     def _on_start(self, message: Start) -> Self:
         system = "\n\n".join(filter(None, (default_system_prompt(), self.instructions)))
-        return self.move("reasoning", prompt=message.question).ask(message.question, system=system)
+        return self.move("reasoning", prompt=message.question).ask(
+            message.question, system=system, step=1, is_answer=True
+        )
 
     def _on_reply(self, message: LLMResult) -> Self:
         text = message.reply.text

@@ -38,9 +38,9 @@ async def grade_run(is_right: IsRight, row: Row, handle: RequestHandle[Any], res
     async for signal in handle.events():
         if signal.type == "llm.response":
             spent += signal.usage.total_tokens
-            if signal.phase != "supervising" and not drafts:
+            if not drafts and (signal.parent_call_id or signal.phase != "supervising"):
                 first_tokens += signal.usage.total_tokens
-        elif signal.type == "trm.step" and attempts and signal.step == len(drafts) + 1:
+        elif signal.type == "trm.step" and not signal.parent_call_id and attempts and signal.step == len(drafts) + 1:
             so_far = TRMMachine(attempts=attempts[: signal.step])
             latest = so_far.attempts[-1]
             score = None if latest.repeated else latest.score  # a repeat was not scored again

@@ -5,17 +5,18 @@ import logging
 import os
 from collections.abc import Mapping
 from contextlib import suppress
+from typing import Any
 
 from trm_runtime.core.chat import Reply
 from trm_runtime.core.directives import CallLLMStream
 from trm_runtime.core.errors import ModelError, describe
 from trm_runtime.core.functions import in_thread
-from trm_runtime.core.machine import Machine
+from trm_runtime.core.strategy import Strategy
 from trm_runtime.core.usage import NO_USAGE
 from trm_runtime.models.failures import Refused
 from trm_runtime.models.local import DEFAULT_MODEL, LocalModel
 from trm_runtime.models.openai_model import OpenAIModel
-from trm_runtime.models.protocol import Model, ReplyStream, close_model
+from trm_runtime.models.protocol import Model, ReplyStream, close_models
 
 logger = logging.getLogger("trm_runtime.models")
 SECOND_MODEL, _SECOND_SIZE = "HuggingFaceTB/SmolLM2-1.7B-Instruct", "a 3.4 GB download, converted once to 1 GB"
@@ -76,7 +77,7 @@ class _LocalDefault:
         return await self._model.complete(call, stream)
 
     async def aclose(self) -> None:
-        await close_model(self._model)
+        await close_models(self._model)
 
 
 def _cached_default() -> str:
@@ -91,24 +92,29 @@ def _cached_default() -> str:
 class PhaseModels:
     """An agent's models by phase. The default is picked by the first call that needs it."""
 
-    def __init__(self, machine: Machine, model: Model | str | None, phases: Mapping[str, Model | str] | None) -> None:
+    def __init__(
+        self, strategy: Strategy[Any], model: Model | str | None, phases: Mapping[str, Model | str] | None
+    ) -> None:
         if not isinstance(phases, Mapping | None):
             raise ValueError("phase_models must map a phase's name to a model.")
-        if machine.phases and (unknown := [phase for phase in phases or () if phase not in machine.phases]):
-            raise ValueError(f"phase_models names {unknown[0]!r}, but the phases are: {', '.join(machine.phases)}.")
+        known = dict.fromkeys(phase for machine in strategy._machines() for phase in machine.phases or [""])
+        if "" not in known and (unknown := [phase for phase in phases or () if phase not in known]):
+            raise ValueError(f"phase_models names {unknown[0]!r}, but the phases are: {', '.join(known)}.")
         self.given = self._main = None if model is None else as_model(model)
         self.by_phase = {phase: as_model(each) for phase, each in (phases or {}).items()}
 
-    def for_phase(self, phase: str) -> Model:
-        if phase in self.by_phase:
-            return self.by_phase[phase]
+    def for_call(self, call: CallLLMStream) -> Model:
+        # A nested run's plain reasoning is the work of the phase that it stands in.
+        phases = (*call._place.phases, call.phase)
+        for phase in [*(each for each in phases[:0:-1] if each != "reasoning"), phases[0]]:
+            if phase in self.by_phase:
+                return self.by_phase[phase]
         if self._main is None:
             self._main = default_model()
         return self._main
 
     async def aclose(self) -> None:
-        for model in {id(model): model for model in (self._main, *self.by_phase.values())}.values():
-            await close_model(model)
+        await close_models(self._main, *self.by_phase.values())
 
 
 class FallbackModel:
@@ -134,5 +140,4 @@ class FallbackModel:
         raise ModelError(f"Every model failed. {causes}", reason, usage) from ExceptionGroup("their errors", errors)
 
     async def aclose(self) -> None:
-        for model in self._models:
-            await close_model(model)
+        await close_models(*self._models)

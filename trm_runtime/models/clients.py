@@ -6,6 +6,7 @@ import weakref
 from collections.abc import AsyncGenerator, Awaitable, Callable
 from contextlib import suppress
 
+from trm_runtime.core.functions import shielded
 from trm_runtime.models.endpoint import Endpoint
 
 _CLOSE_SECONDS = 1.0
@@ -54,7 +55,7 @@ class Lease:
         self.retired = True
         if not self.users and (lifetime := self._lifetime):
             self._lifetime = None
-            with suppress(RuntimeError):  # the loop is closing it just now
+            with shielded(), suppress(RuntimeError):  # the loop is closing it just now
                 await lifetime.aclose()
 
     def retire_soon(self) -> None:

@@ -29,6 +29,13 @@ _CONTEXT = re.compile(
     r"|maximum (?:prompt|input|model) length|max_model_len|input is too long",
     re.IGNORECASE,
 )
+_NO_IMAGES = re.compile(
+    r"(?:not?|n't) (?:\w+ ){0,3}(?:support|accept|enabled)\w* (?:\w+ ){0,2}(?:images?|vision|multi-?modal)\b"
+    r"(?! (?:format|type))|(?:image[ _](?:input|url|content)s?|images|vision|multi-?modal \w+)\W+"
+    r"(?:is|are) (?:not|only) (?:supported|enabled)|not a multi-?modal|unknown variant .image_url|at most 0 image"
+    r"|content.{0,20} must be a string|data required for image input",
+    re.IGNORECASE,
+)
 _STATUS_OF_CODE = {"invalid_api_key": 401, "authentication": 401, "permission": 403, "not_found": 404}
 _STATUS_OF_CODE |= {"rate_limit": 429, "invalid_request": 400, "invalid_argument": 400, "content_filter": 400}
 _PAGE = re.compile(r"(?:\A[\s\ufeff]*<[a-z!?]|<!doctype html|<html).*", re.IGNORECASE | re.DOTALL)
@@ -69,6 +76,10 @@ def refusal(status: int | None, body: Any, headers: Mapping[str, str] | None = N
     failure = Failure(f"{prefix}: {message or 'no message'}" + (f" ({code})" if code else ""), reason)
     failure.status, failure.retry_after = status, _retry_after(headers or {}, message)
     return failure
+
+
+def refuses_images(failure: Failure) -> bool:
+    return failure.status not in (None, 401, 429) and bool(_NO_IMAGES.search(str(failure)))
 
 
 def _read_error(body: Any) -> tuple[str, str]:

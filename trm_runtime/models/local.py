@@ -88,6 +88,9 @@ class LocalModel:
 
     async def complete(self, call: CallLLMStream, stream: ReplyStream, /) -> Reply:
         stream.describe(self.name, "llama.cpp")
+        if any(message.images for message in call.messages):
+            message = f"The embedded model {self.name} takes no images. Leave them out, or choose another model."
+            raise ModelError(message, "bad_request")
         if call.temperature is None:
             call = replace(call, temperature=self._usual_temperature)
         try:

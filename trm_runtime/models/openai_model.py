@@ -13,11 +13,11 @@ from urllib.parse import urlsplit
 
 from trm_runtime.core.chat import ChatMessage, Reply
 from trm_runtime.core.directives import CallLLMStream
-from trm_runtime.core.functions import in_thread
+from trm_runtime.core.functions import in_thread, shielded
 from trm_runtime.core.options import require_count, require_number, require_seconds, require_type
 from trm_runtime.models.clients import Clients
 from trm_runtime.models.endpoint import Endpoint
-from trm_runtime.models.failures import Failure, explain, with_retries
+from trm_runtime.models.failures import Failure, explain, refuses_images, with_retries
 from trm_runtime.models.protocol import ReplyStream
 
 if TYPE_CHECKING:
@@ -102,7 +102,8 @@ class OpenAIModel:
 
     async def aclose(self) -> None:
         """Close the connections, once the calls that use them end. A later call opens new ones."""
-        await self._clients.aclose()
+        with shielded():
+            await self._clients.aclose()
 
     async def _attempt(self, call: CallLLMStream, stream: ReplyStream, refused: set[str]) -> Reply:
         lease = self._clients.lease()
@@ -130,6 +131,10 @@ class OpenAIModel:
                 decoder = exchange.ReplyDecoder(stream.delta, source)
                 reply = await exchange.stream_reply(endpoint, body, decoder, self._stall_timeout)
             except Failure as failure:
+                if any(each.images for each in call.messages) and refuses_images(failure):
+                    raise Failure(
+                        f"this model takes no images. Leave them out, or choose another ({failure})", "bad_request"
+                    ) from None
                 if decoder.size or not (name := _refused_parameter(failure, {*body, "system role"} - refused)):
                     raise
                 refused.add(name)
@@ -152,9 +157,10 @@ class OpenAIModel:
             body.setdefault("max_completion_tokens", body["max_tokens"])
         for name in refused:
             body.pop(name, None)
-        messages = [_wire_message(message, source) for message in call.messages]
-        if "system role" in refused and [each["role"] for each in messages[:2]] == ["system", "user"]:
-            messages[:2] = [{"role": "user", "content": "\n\n".join(each["content"] for each in messages[:2])}]
+        turns = list(call.messages)
+        if "system role" in refused and [each.role for each in turns[:2]] == ["system", "user"]:
+            turns[:2] = [replace(turns[1], content=f"{turns[0].content}\n\n{turns[1].content}")]
+        messages = [_wire_message(turn, source) for turn in turns]
         return body | {"messages": messages}
 
     def _explain(self, failure: Failure) -> str:
@@ -178,10 +184,11 @@ async def _open_endpoint(client: Any, base_url: str | None, api_key: str | None,
     global exchange
     if "exchange" not in globals():
         exchange = await in_thread(importlib.import_module, "trm_runtime.models.exchange")
-    endpoint: Endpoint
     if client is not None:
         sdk = await in_thread(importlib.import_module, "trm_runtime.models.sdk")
-        endpoint = sdk.SDKEndpoint(client() if callable(client) else client, is_ours_to_close=callable(client))
+        endpoint: Endpoint = sdk.SDKEndpoint(
+            client() if callable(client) else client, is_ours_to_close=callable(client)
+        )
         return endpoint
     if base_url is None and (from_environment := os.environ.get("OPENAI_BASE_URL")):
         try:
@@ -215,15 +222,7 @@ def _only(names: list[str]) -> str:
 
 
 def _wire_message(message: ChatMessage, source: str) -> dict[str, Any]:
-    wire: dict[str, Any] = {"role": message.role, "content": message.content}
-    if message.tool_call_id:
-        wire["tool_call_id"] = message.tool_call_id
-    if message.tool_calls:
-        wire["content"] = message.content or None
-        wire["tool_calls"] = [
-            {"id": call.id, "type": "function", "function": {"name": call.name, "arguments": call.arguments}}
-            for call in message.tool_calls
-        ]
+    wire = message.to_map()
     if (data := message.provider_data) and data.get("source") == source:
         wire |= data.get("fields", {})
         for call, extra in zip(wire.get("tool_calls", ()), data.get("extra_content", ()), strict=False):

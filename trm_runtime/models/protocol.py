@@ -1,9 +1,11 @@
 """What the runtime needs of a model."""
 
+from contextlib import AsyncExitStack
 from typing import Literal, Protocol
 
 from trm_runtime.core.chat import Reply
 from trm_runtime.core.directives import CallLLMStream
+from trm_runtime.core.functions import shielded
 from trm_runtime.core.usage import NO_USAGE, Usage
 
 
@@ -27,6 +29,10 @@ class Model(Protocol):
         """Return the whole reply, or raise `ModelError`. A cancelled request cancels this coroutine."""
 
 
-async def close_model(model: object) -> None:
-    if aclose := getattr(model, "aclose", None):
-        await aclose()
+async def close_models(*models: object) -> None:
+    """Each once, whatever another's closing raises, and whatever cancel scope the caller is in."""
+    with shielded():
+        async with AsyncExitStack() as closing:
+            for model in reversed({id(model): model for model in models}.values()):
+                if aclose := getattr(model, "aclose", None):
+                    closing.push_async_callback(aclose)

@@ -48,6 +48,11 @@ class ReActMachine(Machine):
     def outcome(self) -> Outcome:
         return Outcome(self.result or "", steps=self.iteration)
 
+    def _tool_turns(self) -> tuple[ChatMessage, ...]:
+        """Up to the last result, so that no call is left without one."""
+        results = [at for at, turn in enumerate(self.conversation) if turn.role == "tool"]
+        return self.conversation[1 : results[-1] + 1] if results else ()
+
     def _on_start(self, message: Start) -> Self:
         return self._ask_model(ChatMessage("user", message.question))
 
@@ -96,11 +101,13 @@ class ReActMachine(Machine):
             "awaiting_llm", conversation=conversation, iteration=self.iteration + 1, pending_tool_calls=()
         )
         system = "\n\n".join(filter(None, (_USING_TOOLS if self.tools else None, self.instructions)))
-        return machine.ask(conversation, system=system, phase="reasoning", tools=self.tools)
+        return machine.ask(
+            conversation, system=system, phase="reasoning", tools=self.tools, step=machine.iteration, is_answer=True
+        )
 
     def _checked_calls(self, reply: Reply) -> Iterator[tuple[ToolCall, str | None]]:
         """Each call as the history can hold it (a unique id, JSON arguments), and why it cannot run."""
-        used = {call.id for turn in self.conversation for call in turn.tool_calls}
+        used = {call.id for turn in (*self._setting.history, *self.conversation) for call in turn.tool_calls}
         # Nine letters and digits, which is what the strictest servers accept.
         fresh_ids = (made_up for n in count(1) if (made_up := f"call{n:05}") not in used)
         names = [tool["name"] for tool in self.tools]

@@ -1,30 +1,30 @@
-"""The actor: it owns one request's machine, and changes it one letter at a time."""
+"""The actor: it owns one request's machines, and changes them one letter at a time."""
 
 import asyncio
 import contextvars
 import time
-from collections import deque
-from collections.abc import Callable, Coroutine
-from concurrent.futures import Future
+from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from threading import get_ident
+from dataclasses import dataclass
+from enum import Enum, auto
 from typing import Any, Generic
 
+from trm_runtime.core.checkpoint import Checkpoint
 from trm_runtime.core.directives import Call, ExecTool
-from trm_runtime.core.driver import Checkpoint, Driver, Effects
+from trm_runtime.core.driver import Driver, Effects
 from trm_runtime.core.errors import AgentError, BusyError, RequestCancelled, RequestFailed, describe
 from trm_runtime.core.machine import Machine
-from trm_runtime.core.messages import LLMPartial, LLMResult, LLMRetry, Start, Stop
+from trm_runtime.core.messages import LLMPartial, LLMResult, LLMRetry, Stop
+from trm_runtime.core.request import Request
 from trm_runtime.core.result import OutputT, Result
 from trm_runtime.core.signals import Signal
 from trm_runtime.core.strategy import Strategy
 from trm_runtime.core.usage import Budget
 from trm_runtime.models.choice import PhaseModels
-from trm_runtime.server.calls import Letter, ModelCall, run_function
+from trm_runtime.server.calls import ModelCall, run_function
 from trm_runtime.server.handle import RequestHandle, Status
-from trm_runtime.store.journal import Journal
-from trm_runtime.store.sqlite import SQLiteStore
+from trm_runtime.server.mailbox import Letter, Mailbox
+from trm_runtime.server.recorder import Recorder
 from trm_runtime.telemetry import observe_request
 
 # asyncio holds tasks weakly, and a request must go on although its caller dropped both agent and handle.
@@ -42,32 +42,34 @@ class Host:
     release: Callable[["Actor[Any]"], None]
 
 
+class Stage(Enum):
+    """A request runs once it has both its turn and its claim, which come in either order. It can end at any stage."""
+
+    NEW = auto()
+    HAS_TURN = auto()
+    HAS_CLAIM = auto()
+    RUNNING = auto()
+    ENDED = auto()
+
+
 class Actor(Generic[OutputT]):
-    """Lives on the loop, and in the context, of the caller that made the request.
+    """Lives on the loop, and in the context, of the caller that made the request."""
 
-    Whoever posts a letter also drains the mailbox, unless that is under way: a token costs no task switch.
-    """
-
-    def __init__(self, host: Host, strategy: Strategy[OutputT], start: Start) -> None:
-        self.handle: RequestHandle[OutputT] = RequestHandle(start.request_id, self.cancel)
-        self.loop, self._thread = asyncio.get_running_loop(), get_ident()
-        self._host, self._start = host, start
-        self._context = contextvars.copy_context()
-        self._observer = observe_request(host.name, start)
+    def __init__(self, host: Host, strategy: Strategy[OutputT], request: Request, recorder: Recorder) -> None:
+        self.handle: RequestHandle[OutputT] = RequestHandle(request.start.request_id, self.cancel)
+        self._host, self._request, self._start, self._recorder = host, request, request.start, recorder
+        self._stage, self._mailbox = Stage.NEW, Mailbox(self._receive)
+        self.loop, self._context = self._mailbox.loop, contextvars.copy_context()
+        self._observer = observe_request(host.name, request.start)
         if self._observer:
             self._context.run(self._observer.adopt_calls)
-        idle = replace(strategy.machine, request_id=start.request_id)
-        self._driver = Driver(strategy, host.budget, Checkpoint(idle))
-        self._mailbox: deque[Letter] = deque()
-        self._draining = self._prepared = self._has_turn = self._ended = False
-        self._tasks: set[asyncio.Task[None]] = set()
+        self._driver = Driver(strategy, host.budget, Checkpoint(request.idle_machine(strategy)))
+        self._calls: dict[str, asyncio.Task[None]] = {}
         self._keeper: asyncio.Task[None] | None = None
         self._deadline: asyncio.TimerHandle | None = None
-        self._journal: Journal | None = None
-        self._saved: Future[None] | None = None
         # Adding each token to the machine's text would take quadratic time, so tokens wait here until it is needed.
         self._streamed: dict[Any, list[str]] = {"thinking": [], "content": []}
-        self._reacts_to_tokens = any(row.message is LLMPartial for row in idle.transitions)
+        self._reacts_to_tokens = strategy._reacts_to_tokens()
 
     @property
     def state(self) -> Machine:
@@ -77,45 +79,38 @@ class Actor(Generic[OutputT]):
                 machine, _ = machine.update(LLMPartial(machine.current_call_id or "", "".join(texts), kind))
         return machine
 
-    async def prepare(self, store: SQLiteStore | None) -> None:
-        """Take the request over from the store, if there is one, and begin if its turn has come."""
+    async def claim(self) -> None:
         self._keeper = self.loop.create_task(self.handle._ended())
         self._keeper.add_done_callback(self._keeper_done)
         _keepers.add(self._keeper)
-        if store is not None:
-            journal = self._journal = Journal(store, self._start.request_id)
-            try:
-                claim = await asyncio.shield(asyncio.wrap_future(journal.claim(self._driver.strategy, self._start)))
-            except BaseException as error:
-                journal.release()
-                self.reject(error if isinstance(error, AgentError) else BusyError("The caller gave up."))
-                if isinstance(error, BusyError):
-                    return
-                raise
-            if self._ended:
+        try:
+            claim = await self._recorder.claim(self._driver.strategy, self._request)
+        except BaseException as error:
+            self.reject(error if isinstance(error, AgentError) else BusyError("The caller gave up."))
+            if isinstance(error, BusyError):
                 return
+            raise
+        if claim and self._stage is not Stage.ENDED:
             self._start = claim.start
-            if claim.checkpoint.machine.finished:
-                self._journal = None  # there is nothing to write, so the handle has its result at once
-            self._driver = Driver(self._driver.strategy, self._host.budget, claim.checkpoint)
+            self._driver = Driver(self._driver.strategy, self._host.budget, claim.checkpoint, keeps_checkpoints=True)
             for signal in claim.signals:
                 self.handle._publish(signal)
             if self._observer:
                 self._observer.resume(claim.signals)
-        self._prepared = True
-        self._begin()
+            if claim.checkpoint.machine.finished:
+                return self._end()
+        self._reach(Stage.HAS_CLAIM)
 
     def take_turn(self) -> None:
-        self._has_turn = True
-        self._on_loop(self._begin)
+        self._mailbox.on_loop(lambda: self._reach(Stage.HAS_TURN))
 
     def cancel(self) -> None:
-        self._on_loop(lambda: self._post(Letter(None, Stop("cancelled"))))
+        self._mailbox.on_loop(lambda: self._mailbox.post(Letter(None, Stop("cancelled"))))
 
     def reject(self, error: AgentError) -> None:
-        if not self._ended:
-            self._ended, self._journal = True, None
-            self._publish(Signal("request.error", self.handle.id, reason=error.reason, message=str(error)))
+        if self._stage is not Stage.ENDED:
+            self._stage = Stage.ENDED
+            self.handle._publish(Signal("request.error", self.handle.id, reason=error.reason, message=str(error)))
             self._resolve("rejected", error)
 
     def _keeper_done(self, keeper: asyncio.Task[None]) -> None:
@@ -123,130 +118,112 @@ class Actor(Generic[OutputT]):
         if keeper.cancelled():  # the loop is shutting down
             self.cancel()
 
-    def _on_loop(self, action: Callable[[], None]) -> None:
-        if get_ident() != self._thread:
-            with suppress(RuntimeError):  # the loop has closed, so nothing else touches this actor
-                self.loop.call_soon_threadsafe(action)
-                return
-        action()
+    def _reach(self, stage: Stage) -> None:
+        if self._stage is Stage.NEW:
+            self._stage = stage
+        elif {self._stage, stage} == {Stage.HAS_TURN, Stage.HAS_CLAIM}:
+            self._begin()
 
     def _begin(self) -> None:
-        machine = self._driver.machine
-        if self._ended or not self._prepared or self.handle.status == "running":
-            return
-        if machine.finished:
-            return self._end()
-        if not self._has_turn:
-            return
         if self.loop.is_closed() or (self._keeper and self._keeper.cancelling()):
             return self.cancel()
-        self.handle._status = "running"
+        self._stage, self.handle._status, machine = Stage.RUNNING, "running", self._driver.machine
         if self._observer:
             self._observer.begin()
-        if (budget := self._host.budget) and budget.max_seconds:
-            self._deadline = self.loop.call_later(
-                budget.max_seconds, self._post, Letter(None, Stop("budget_exhausted"))
-            )
+        if (budget := self._driver.budget) and budget.max_seconds:
+            out_of_time = Letter(None, Stop("budget_exhausted"))
+            self._deadline = self.loop.call_later(budget.max_seconds, self._mailbox.post, out_of_time)
         if machine.status == "idle":
-            self._post(
-                Letter(Signal(f"{machine.kind}.query", self.handle.id, question=self._start.question), self._start)
-            )
+            query = Signal(f"{machine.kind}.query", self.handle.id, question=self._start.question)
+            self._mailbox.post(Letter(query, self._start))
         else:
             self._apply(self._driver.advance(time.time()))
 
-    def _post(self, letter: Letter) -> None:
-        self._mailbox.append(letter)
-        if self._draining:
+    def _receive(self, letter: Letter) -> None:
+        signal, message, cause = letter
+        if self._stage is Stage.ENDED:
             return
-        self._draining = True
-        try:
-            while self._mailbox:
-                letter = self._mailbox.popleft()
-                if not self._ended:
-                    self._receive(*letter)
-        finally:
-            self._draining = False
-
-    def _receive(self, signal: Signal | None, message: Any, cause: BaseException | None) -> None:
-        if signal is not None:
+        if message is None:
+            assert signal
+            self.handle._publish(signal)
+            if not self._reacts_to_tokens:
+                if signal.call_id == self._driver.machine.current_call_id:
+                    self._streamed[signal.kind].append(signal.text)
+                return
+            message = LLMPartial(signal.call_id, signal.text, signal.kind)
+        elif signal:
             self._publish(signal)
-            if message is None:
-                if not self._reacts_to_tokens:
-                    if signal.call_id == self._driver.machine.current_call_id:
-                        self._streamed[signal.kind].append(signal.text)
-                    return
-                message = LLMPartial(signal.call_id, signal.text, signal.kind)
         if not (isinstance(message, LLMResult) and message.call_id == self._driver.machine.current_call_id):
             self._driver.machine = self.state  # a reply brings its whole text along
         self._streamed = {"thinking": [], "content": []}
         effects = self._driver.feed(message, time.time(), cause)
-        self._apply(effects, save=bool(effects[1]) or not isinstance(message, LLMPartial | LLMRetry))
+        self._apply(effects, save=bool(effects.calls) or not isinstance(message, LLMPartial | LLMRetry))
 
     def _apply(self, effects: Effects, save: bool = False) -> None:
-        signals, calls = effects
-        for signal in signals:
+        for signal in effects.signals:
             self._publish(signal)
             if self._observer:
                 self._observer.signal(signal)
         if self._driver.machine.finished:
             return self._end()
-        if save and self._journal:
-            self._saved = self._journal.save(self._driver.checkpoint)
-            self._spawn(self._watch_save(self._saved))
-        for call in calls:
-            self._spawn(self._carry_out(call, self._saved))
+        if save:
+            self._recorder.save(self._driver.checkpoint, self._on_store_fault)
+        for call_id in effects.dropped:
+            if task := self._calls.pop(call_id, None):
+                task.cancel()
+        for call in effects.calls:
+            context = self._context.copy()
+            if self._observer and call._place.parent_call_id:
+                context.run(self._observer.enter, self._driver.lineage(call))
+            task = self._calls[call.call_id] = self.loop.create_task(self._carry_out(call), context=context)
+            self._host.tasks.add(task)
+            task.add_done_callback(self._host.tasks.discard)
 
     def _publish(self, signal: Signal) -> None:
         self.handle._publish(signal)
-        if self._journal and signal.type != "llm.delta":
-            self._journal.note(signal)
+        self._recorder.note(signal)
 
-    def _spawn(self, work: Coroutine[Any, Any, None]) -> None:
-        task = self.loop.create_task(work, context=self._context.copy())
-        for owner in (self._tasks, self._host.tasks):
-            owner.add(task)
-            task.add_done_callback(owner.discard)
-
-    async def _watch_save(self, saved: Future[None]) -> None:
-        if error := await _error_of(saved):
-            self._abort(describe(error), "store_error", error)
-
-    async def _carry_out(self, call: Call, saved: Future[None] | None) -> None:
-        if saved and await _error_of(saved):
-            return
+    async def _carry_out(self, call: Call) -> None:
         try:
+            if not await self._recorder.is_saved():
+                return
             if isinstance(call, ExecTool):
-                letter = await run_function(call, self.handle.id, self._driver.strategy)
+                letter = await run_function(call, self.handle.id, self._driver.strategy, self._request.deps)
             else:
-                letter = await ModelCall(call, self.handle.id, self._post).run(self._host.models)
+                letter = await ModelCall(call, self.handle.id, self._mailbox.post).run(self._host.models)
         except BaseException as error:
+            if call.call_id not in self._calls:  # it was dropped, and the request goes on
+                raise
             if isinstance(error, asyncio.CancelledError):
                 self.cancel()
             elif not isinstance(error, GeneratorExit):
                 self._abort(f"The call raised {describe(error)}", "error", error)
             raise
-        self._post(letter)
+        self._calls.pop(call.call_id, None)
+        self._mailbox.post(letter)
+
+    def _on_store_fault(self, fault: BaseException) -> None:
+        with suppress(RuntimeError):  # the loop has closed
+            self.loop.call_soon_threadsafe(self._abort, describe(fault), "store_error", fault)
 
     def _abort(self, message: str, reason: str, cause: BaseException) -> None:
-        if not self._ended:
+        if self._stage is not Stage.ENDED:
             self._apply(self._driver.abort(message, reason, time.time(), cause))
 
     def _end(self) -> None:
-        self._ended = True
+        self._stage = Stage.ENDED
         if self._deadline:
             self._deadline.cancel()
-        for task in self._tasks:
+        for task in self._calls.values():
             with suppress(RuntimeError):  # the loop has closed
                 task.cancel()
         result, error = self._driver.conclude(time.time())
         status: Status = "cancelled" if isinstance(error, RequestCancelled) else "failed" if error else "completed"
-        if self._journal is None:
+        if not (closing := self._recorder.close(status, result, self._driver.checkpoint)):
             return self._resolve(status, error or result)
-        journal, self._journal = self._journal, None
-        closed = journal.close(status, result, self._driver.checkpoint) if self._prepared else journal.release()
         if status == "cancelled":
             self._host.release(self)
-        closed.add_done_callback(lambda _: self._resolve_stored(status, result, error, closed.exception()))
+        closing.add_done_callback(lambda _: self._resolve_stored(status, result, error, closing.exception()))
 
     def _resolve_stored(
         self, status: Status, result: Result[OutputT], error: AgentError | None, fault: BaseException | None
@@ -254,7 +231,7 @@ class Actor(Generic[OutputT]):
         if fault and not error:
             status, error = "failed", RequestFailed(describe(fault), result, "store_error")
             error.__cause__ = fault
-            self._publish(Signal("request.error", self.handle.id, reason="store_error", message=str(error)))
+            self.handle._publish(Signal("request.error", self.handle.id, reason="store_error", message=str(error)))
         self._resolve(status, error or result)
 
     def _resolve(self, status: Status, outcome: Result[OutputT] | AgentError) -> None:
@@ -264,11 +241,3 @@ class Actor(Generic[OutputT]):
         self.handle._status = status
         self._host.release(self)
         self.handle._resolve(status, outcome)
-
-
-async def _error_of(saved: Future[None]) -> BaseException | None:
-    """Wait for a write. It goes through even if the waiter is cancelled."""
-    waiting = asyncio.wrap_future(saved)
-    waiting.add_done_callback(lambda _: waiting.cancelled() or waiting.exception())
-    await asyncio.wait([waiting])
-    return saved.exception()

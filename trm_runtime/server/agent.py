@@ -5,11 +5,12 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from trm_runtime.core.errors import BusyError, InvalidRequest
+from trm_runtime.core.functions import shielded
 from trm_runtime.core.machine import Machine
-from trm_runtime.core.messages import Start
 from trm_runtime.core.options import require_count, require_type
+from trm_runtime.core.request import Request, known_request
 from trm_runtime.core.result import OutputT, Result
-from trm_runtime.core.strategy import MAX_ID_LENGTH, Strategy, as_strategy, choose_id, for_request, require_text
+from trm_runtime.core.strategy import Strategy, as_strategy
 from trm_runtime.core.usage import Budget
 from trm_runtime.models.choice import PhaseModels
 from trm_runtime.models.protocol import Model
@@ -18,6 +19,7 @@ from trm_runtime.server.admission import Admission
 from trm_runtime.server.bridge import run_blocking
 from trm_runtime.server.front import _Front, require_timeout
 from trm_runtime.server.handle import RequestHandle
+from trm_runtime.server.recorder import Recorder, StoreRecorder
 from trm_runtime.store.sqlite import SQLiteStore
 from trm_runtime.trm import TRM
 from trm_runtime.trm.checks import Check
@@ -44,7 +46,7 @@ class _Agent(_Front[OutputT]):
         self._store = store
         self._admission = self._new_admission()
         self._last: Actor[OutputT] | None = None
-        models = PhaseModels(self._strategy.machine, model, phase_models)
+        models = PhaseModels(self._strategy, model, phase_models)
         self._host = Host(name or self._strategy.machine.kind, models, budget, set(), self._admission.release)
 
     def _new_admission(self) -> Admission:
@@ -66,31 +68,21 @@ class _Agent(_Front[OutputT]):
         """Whether a request runs."""
         return bool(self._admission.open_actors())
 
-    async def reason(
-        self,
-        question: str,
-        *,
-        initial_answer: str | None = None,
-        checks: Iterable[Check] | None = None,
-        request_id: str | None = None,
+    async def resume(
+        self, request_id: str, *, checks: Iterable[Check] | None = None, deps: Any = None
     ) -> RequestHandle[OutputT]:
-        """Start a request and return its handle, without waiting for the network."""
-        require_text("question", question)
-        return await self._submit(Start(question, choose_id(request_id), initial_answer), checks)
-
-    async def resume(self, request_id: str, *, checks: Iterable[Check] | None = None) -> RequestHandle[OutputT]:
         """Carry a stored run on from its last finished call. A completed one gives its stored result."""
         if self._store is None:
             raise InvalidRequest("Only an agent with a store can resume. Give it store=SQLiteStore(path).")
-        require_text("request id", request_id, MAX_ID_LENGTH)
-        return await self._submit(Start("", request_id), checks)
+        return await self._submit(known_request(request_id, checks=checks, deps=deps))
 
-    async def _submit(self, start: Start, checks: Iterable[Check] | None) -> RequestHandle[OutputT]:
-        actor = Actor(self._host, for_request(self._strategy, start.initial_answer, checks), start)
+    async def _submit(self, request: Request) -> RequestHandle[OutputT]:
+        recorder = StoreRecorder(self._store, request.start.request_id) if self._store else Recorder()
+        actor = Actor(self._host, request.strategy_from(self._strategy), request, recorder)
         if refusal := self._admission.admit(actor):
             actor.reject(BusyError(refusal))
         else:
-            await actor.prepare(self._store)
+            await actor.claim()
             if actor.handle.status != "rejected":
                 self._last = actor
         return actor.handle
@@ -105,15 +97,16 @@ class _Agent(_Front[OutputT]):
         return await handle.await_result(timeout)
 
     def resume_sync(
-        self, request_id: str, *, timeout: float | None = None, checks: Iterable[Check] | None = None
+        self, request_id: str, *, timeout: float | None = None, checks: Iterable[Check] | None = None, deps: Any = None
     ) -> Result[OutputT]:
         """`resume` and `await_result`, as in `reason_sync`."""
         require_timeout(timeout)
-        return run_blocking(self._see_through(self.resume(request_id, checks=checks), timeout))
+        return run_blocking(self._see_through(self.resume(request_id, checks=checks, deps=deps), timeout))
 
     async def aclose(self) -> None:
         """Cancel every open request and close the models' connections. The agent can be used again afterwards."""
-        await self._close(self._cancel_all())
+        with shielded():
+            await self._close(self._cancel_all())
 
     def close(self) -> None:
         """`aclose`, for synchronous code."""
@@ -136,7 +129,8 @@ class _Agent(_Front[OutputT]):
                     await asyncio.wait(tasks)
         except TimeoutError:
             pass  # what ignores its cancellation is left behind
-        await self._host.models.aclose()
+        finally:
+            await self._host.models.aclose()
 
 
 class AgentServer(_Agent[OutputT]):

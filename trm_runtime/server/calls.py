@@ -5,26 +5,20 @@ import time
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 from trm_runtime.core.chat import Reply
 from trm_runtime.core.directives import CallLLMStream, ExecTool
 from trm_runtime.core.errors import ModelError, describe
 from trm_runtime.core.functions import run_isolated
-from trm_runtime.core.messages import LLMFailed, LLMRetry, Message, ToolResult
-from trm_runtime.core.signals import Signal
+from trm_runtime.core.messages import LLMFailed, LLMRetry, ToolResult
+from trm_runtime.core.signals import Delta, Signal
 from trm_runtime.core.strategy import Strategy
 from trm_runtime.core.usage import NO_USAGE, Usage
 from trm_runtime.models.choice import PhaseModels
+from trm_runtime.server.mailbox import Letter
 from trm_runtime.telemetry import observe_chat, observe_tool
-
-
-class Letter(NamedTuple):
-    """What the mailbox carries: a signal for listeners, its message for the machine, and any exception behind it."""
-
-    signal: Signal | None
-    message: Message | None
-    cause: BaseException | None = None
+from trm_runtime.tools import context
 
 
 class ModelCall:
@@ -33,6 +27,8 @@ class ModelCall:
     def __init__(self, call: CallLLMStream, request_id: str, post: Callable[[Letter], None]) -> None:
         self._call, self._request_id, self._post = call, request_id, post
         self._retries = 0
+        self._fields = {"call_id": call.call_id, "phase": call.phase, **_parent_of(call)}
+        self._delta = {**self._fields, "step": call.step, "is_answer": call.is_answer}
         self._wasted = NO_USAGE
         self._observer = self._awaits_text = observe_chat(call)
 
@@ -40,7 +36,7 @@ class ModelCall:
         call, started = self._call, time.monotonic()
         try:
             with self._observer or nullcontext():
-                reply = await models.for_phase(call.phase).complete(call, self)
+                reply = await models.for_call(call).complete(call, self)
                 if not isinstance(reply, Reply):
                     raise TypeError(f"a model must return a Reply, not {type(reply).__name__}")
                 if self._observer:
@@ -59,6 +55,8 @@ class ModelCall:
             usage=replace(reply.usage + self._wasted, calls=1),
             finish_reason=reply.finish_reason,
             duration_ms=round((time.monotonic() - started) * 1000, 3),
+            step=call.step,
+            is_answer=call.is_answer and not reply.tool_calls,
         )
         return Letter(signal, call.result_type(call.call_id, reply))
 
@@ -67,9 +65,7 @@ class ModelCall:
             if self._awaits_text:
                 self._awaits_text.first_chunk()
                 self._awaits_text = None
-            call = self._call
-            signal = Signal("llm.delta", self._request_id, call_id=call.call_id, phase=call.phase, text=text, kind=kind)
-            self._post(Letter(signal, None))
+            self._post(Letter(Delta("llm.delta", self._request_id, text=text, kind=kind, **self._delta), None))
 
     def retry(self, reason: str, usage: Usage = NO_USAGE) -> None:
         self._retries += 1
@@ -84,18 +80,24 @@ class ModelCall:
             self._observer.describe(model, provider, url)
 
     def _signal(self, name: str, **fields: Any) -> Signal:
-        return Signal(name, self._request_id, call_id=self._call.call_id, phase=self._call.phase, **fields)
+        return Signal(name, self._request_id, **self._fields, **fields)
 
 
-async def run_function(call: ExecTool, request_id: str, strategy: Strategy[Any]) -> Letter:
-    function = strategy.functions.get(call.key or call.name)
+async def run_function(call: ExecTool, request_id: str, strategy: Strategy[Any], deps: Any = None) -> Letter:
+    owner = strategy._owner_of(call)
+    function = owner.functions.get(call._target) if owner else None
+    context.current.set(known := context.Context(deps, request_id, call.call_id))
     with observe_tool(call, exists=function is not None) or nullcontext() as observer:
         if function:
-            value, cause = await run_isolated(function, call.arguments, call.timeout)
+            wanted = {parameter.name: known} if (parameter := context.context_parameter(function)) else {}
+            value, cause = await run_isolated(function, call.arguments | wanted, call.timeout)
         else:
             value, cause = None, LookupError(f"the strategy has no function named {call.name!r}")
         if observer:
             observer.end(value, cause)
-    error = None if cause is None else describe(cause)
-    signal = Signal("tool.result", request_id, call_id=call.call_id, name=call.name, value=value, error=error)
-    return Letter(signal, ToolResult(call.call_id, call.name, value, error), cause)
+    result = ToolResult(call.call_id, call.name, value, None if cause is None else describe(cause))
+    return Letter(Signal("tool.result", request_id, **vars(result), **_parent_of(call)), result, cause)
+
+
+def _parent_of(call: CallLLMStream | ExecTool) -> dict[str, Any]:
+    return {"parent_call_id": call._place.parent_call_id} if call._place else {}

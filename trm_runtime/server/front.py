@@ -1,12 +1,17 @@
-"""What every agent offers on top of its `reason` and `aclose`: blocking calls, and `with` blocks."""
+"""What every agent offers: asking, blocking calls, and `with` blocks. `core.request` defines what can be asked."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Awaitable, Iterable
-from typing import Generic, Self
+from collections.abc import Awaitable, Iterable, Mapping
+from os import PathLike
+from typing import Any, Generic, Self
 
+from trm_runtime.core.chat import ChatMessage
 from trm_runtime.core.errors import InvalidRequest, RequestCancelled, RequestTimeout
+from trm_runtime.core.functions import in_thread
 from trm_runtime.core.options import is_number
+from trm_runtime.core.request import Request, new_request
 from trm_runtime.core.result import OutputT, Result
+from trm_runtime.core.usage import Budget
 from trm_runtime.server.bridge import run_blocking
 from trm_runtime.server.handle import RequestHandle
 from trm_runtime.trm.checks import Check
@@ -16,6 +21,11 @@ class _Front(ABC, Generic[OutputT]):
     _block_on = staticmethod(run_blocking)
 
     @abstractmethod
+    async def _submit(self, request: Request) -> RequestHandle[OutputT]: ...
+
+    @abstractmethod
+    async def aclose(self) -> None: ...
+
     async def reason(
         self,
         question: str,
@@ -23,10 +33,16 @@ class _Front(ABC, Generic[OutputT]):
         initial_answer: str | None = None,
         checks: Iterable[Check] | None = None,
         request_id: str | None = None,
-    ) -> RequestHandle[OutputT]: ...
-
-    @abstractmethod
-    async def aclose(self) -> None: ...
+        history: Iterable[ChatMessage | Mapping[str, Any]] | None = None,
+        images: Iterable[str | bytes | PathLike[str]] | None = None,
+        instructions: str | None = None,
+        budget: Budget | None = None,
+        deps: Any = None,
+        trim_history: bool = False,
+    ) -> RequestHandle[OutputT]:
+        """Start a request and return its handle, without waiting for the model. A known id gives that request's."""
+        given = _arguments(locals())
+        return await self._submit(new_request(**given) if images is None else await in_thread(new_request, **given))
 
     def reason_sync(
         self,
@@ -36,11 +52,21 @@ class _Front(ABC, Generic[OutputT]):
         initial_answer: str | None = None,
         checks: Iterable[Check] | None = None,
         request_id: str | None = None,
+        history: Iterable[ChatMessage | Mapping[str, Any]] | None = None,
+        images: Iterable[str | bytes | PathLike[str]] | None = None,
+        instructions: str | None = None,
+        budget: Budget | None = None,
+        deps: Any = None,
+        trim_history: bool = False,
     ) -> Result[OutputT]:
         """`reason` and `await_result`, from any thread. Ctrl-C cancels the run, and so does the timeout."""
+        # A subclass's `reason` may know only the arguments of an earlier release.
+        given = {
+            name: value for name, value in _arguments(locals()).items() if value is not None and value is not False
+        }
         require_timeout(timeout)
-        starting = self.reason(question, initial_answer=initial_answer, checks=checks, request_id=request_id)
-        return run_blocking(self._see_through(starting, timeout))
+        given.pop("question", None)
+        return run_blocking(self._see_through(self.reason(question, **given), timeout))
 
     async def _see_through(self, starting: Awaitable[RequestHandle[OutputT]], timeout: float | None) -> Result[OutputT]:
         """Wait on behalf of a caller who has no handle: the run ends when the wait does."""
@@ -72,6 +98,11 @@ class _Front(ABC, Generic[OutputT]):
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+
+def _arguments(values: dict[str, Any]) -> dict[str, Any]:
+    """A request's arguments, out of a method's own. They are spelled out above only for editors and type checkers."""
+    return {name: value for name, value in values.items() if name not in ("self", "timeout")}
 
 
 def require_timeout(timeout: float | None) -> None:

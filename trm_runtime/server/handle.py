@@ -8,7 +8,7 @@ from typing import Any, Generic, Literal, NamedTuple
 
 from trm_runtime.core.errors import AgentError
 from trm_runtime.core.result import OutputT, Result
-from trm_runtime.core.signals import Signal
+from trm_runtime.core.signals import Delta, Signal
 
 Status = Literal["queued", "running", "completed", "failed", "cancelled", "rejected"]
 # Each waiting future, with the thread that its loop runs on.
@@ -18,9 +18,7 @@ _Waiters = dict[asyncio.Future[None], int]
 class _Deltas(NamedTuple):
     """Deltas in a row of one call and kind. Each listener takes as many at once as it has missed."""
 
-    call_id: str
-    phase: str
-    kind: str
+    first: Signal
     texts: list[str]
 
 
@@ -73,10 +71,9 @@ class RequestHandle(Generic[OutputT]):
             entry = log[position] if position < length else None
             if type(entry) is _Deltas and (count := len(entry.texts)) > taken:
                 text, taken = "".join(entry.texts[taken:count]), count
-                yield Signal(
-                    "llm.delta", self._id, call_id=entry.call_id, phase=entry.phase, text=text, kind=entry.kind
-                )
-            elif type(entry) is Signal:
+                object.__setattr__(delta := Delta.__new__(Delta), "__dict__", {**entry.first.__dict__, "text": text})
+                yield delta
+            elif isinstance(entry, Signal):
                 position += 1
                 yield entry
             elif position + 1 < length:
@@ -105,10 +102,13 @@ class RequestHandle(Generic[OutputT]):
     def _publish(self, signal: Signal) -> None:
         if signal.type != "llm.delta":
             self._log.append(signal)
-        elif type(last := self._log[-1]) is _Deltas and last.call_id == signal.call_id and last.kind == signal.kind:
+        elif type(last := self._log[-1]) is _Deltas and (last.first.call_id, last.first.kind) == (
+            signal.call_id,
+            signal.kind,
+        ):
             last.texts.append(signal.text)
         else:
-            self._log.append(_Deltas(signal.call_id, signal.phase, signal.kind, [signal.text]))
+            self._log.append(_Deltas(signal, [signal.text]))
         if self._listeners:
             _wake(self._listeners)
 

@@ -7,10 +7,11 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
-from trm_runtime.core.driver import Checkpoint, call_from_map, call_to_map
+from trm_runtime.core.checkpoint import Checkpoint, Mismatch, restore
 from trm_runtime.core.errors import BusyError, InvalidRequest, StoreError
 from trm_runtime.core.machine import Machine
 from trm_runtime.core.messages import Start
+from trm_runtime.core.request import Request, difference
 from trm_runtime.core.result import Result
 from trm_runtime.core.signals import Signal
 from trm_runtime.core.strategy import Strategy
@@ -32,9 +33,9 @@ class Journal:
         self._unsaved: list[tuple[float, Signal]] = []
         self._owns = False
 
-    def claim(self, strategy: Strategy[Any], start: Start) -> Future[Claim]:
-        """Become the run's only owner, and learn where it stands. A `start` without a question must be known."""
-        return self._database.submit(lambda: self._claim(strategy, start))
+    def claim(self, strategy: Strategy[Any], request: Request) -> Future[Claim]:
+        """Become the run's only owner, and learn where it stands. A request without a question must be known."""
+        return self._database.submit(lambda: self._claim(strategy, request))
 
     def note(self, signal: Signal) -> None:
         self._unsaved.append((time.time(), signal))
@@ -58,8 +59,8 @@ class Journal:
     def release(self) -> Future[None]:
         return self._database.submit(self._let_go)
 
-    def _claim(self, strategy: Strategy[Any], start: Start) -> Claim:
-        database, machine, now = self._database, replace(strategy.machine, request_id=self._id), time.time()
+    def _claim(self, strategy: Strategy[Any], request: Request) -> Claim:
+        database, machine, start, now = self._database, request.idle_machine(strategy), request.start, time.time()
         snapshot = self._snapshot(machine)
         with database.transaction(write=True, create=bool(start.question)) as db:
             if start.question:
@@ -69,10 +70,10 @@ class Journal:
                     (self._id, machine.kind, now, now, start.question, start.initial_answer, snapshot),
                 )
             row = self._store._row(db, "*", self._id)
-            stored_machine = self._machine_of(row, strategy, start)
+            began = Start(row["question"], self._id, row["initial_answer"])
+            checkpoint = self._checkpoint_of(row, began, strategy, request)
             if database.is_running(self._id, row["owner"]):
                 raise BusyError(f"Request {self._id} is running elsewhere. Wait for it to end.")
-            checkpoint = Checkpoint(stored_machine, tuple(map(call_from_map, json.loads(row["in_flight"]))))
             stored = db.execute("SELECT signal FROM signals WHERE run_id = ? ORDER BY id", (self._id,))
             signals = [Signal.from_map(json.loads(each[0])) for each in stored]
             if row["status"] != "completed":
@@ -84,24 +85,22 @@ class Journal:
         if row["status"] != "completed":
             self._owns = True
             database.owned.add(self._id)
-        # An earlier end would tell listeners that this run is over.
-        signals = [signal for signal in signals if signal.type != f"{machine.kind}.error"]
-        return Claim(Start(row["question"], self._id, row["initial_answer"]), checkpoint, signals)
+        return Claim(began, checkpoint, _without_endings(signals, checkpoint))
 
-    def _machine_of(self, row: Any, strategy: Strategy[Any], start: Start) -> Machine:
-        """The stored machine, if this request is the one that it was started for."""
-        difference: str | None
-        if start.question and start.question != row["question"]:
-            difference = "another question"
-        elif start.initial_answer is not None and start.initial_answer != row["initial_answer"]:
-            difference = "another initial answer"
-        elif strategy.machine.kind != row["strategy"]:
-            difference = f"the {row['strategy']} strategy, not {strategy.machine.kind}"
-        else:
-            machine = type(strategy.machine).from_map(json.loads(row["snapshot"]))
-            if not (difference := strategy._difference(machine)):
-                return machine
-        raise InvalidRequest(f"Request {self._id} was started with {difference}. Give the same, or use a new id.")
+    def _checkpoint_of(self, row: Any, began: Start, strategy: Strategy[Any], request: Request) -> Checkpoint:
+        """Where the stored run stands, if this request is the one that it was started for."""
+        try:
+            checkpoint = restore(strategy, json.loads(row["snapshot"]), json.loads(row["in_flight"]))
+            if name := difference(request, began, checkpoint.machine._setting):
+                raise Mismatch(f"another {name}")
+        except Mismatch as other:
+            raise InvalidRequest(
+                f"Request {self._id} was started with {other}. Give the same, or use a new id."
+            ) from None
+        if request.setting.budget is None or checkpoint.machine.finished:
+            return checkpoint
+        setting = replace(checkpoint.machine._setting, budget=request.setting.budget)
+        return replace(checkpoint, machine=replace(checkpoint.machine, _setting=setting))
 
     def _write(
         self, signals: list[tuple[float, Signal]], checkpoint: Checkpoint, status: str = "running", result: Any = None
@@ -112,7 +111,7 @@ class Journal:
             "status": status,
             "updated_at": time.time(),
             "snapshot": self._snapshot(checkpoint.machine),
-            "in_flight": json.dumps([] if status == "completed" else list(map(call_to_map, checkpoint.in_flight))),
+            "in_flight": json.dumps([] if status == "completed" else checkpoint.calls_to_maps()),
         }
         if result is not None:
             last_state = None if status == "completed" else self._snapshot(result.state)
@@ -140,3 +139,10 @@ class Journal:
         except Exception as error:
             message = f"{type(machine).__name__} cannot be saved in {self._database.path}, since a field is not JSON"
             raise StoreError(f"{message}: {str(error).partition(chr(10))[0]}") from error
+
+
+def _without_endings(signals: list[Signal], checkpoint: Checkpoint) -> list[Signal]:
+    """An earlier end would tell listeners that a run is over, which now goes on."""
+    endings = {(child.request_id, f"{child.kind}.error") for child in checkpoint.children}
+    going_on = {(None, f"{checkpoint.machine.kind}.error"), *endings}
+    return [signal for signal in signals if (signal.parent_call_id, signal.type) not in going_on]

@@ -80,17 +80,17 @@ def to_rows(
         logger.warning(f"{name}: the questions are read from its only column, {listing}.")
     if graded and (expected or needs_expected or "expected" in columns):
         roles["expected"] = columns.get(key(expected or "expected"))
-    for role, flag, given_name in (("question", "column", column), ("expected", "expected", expected)):
+    for role, flag, wanted in [("question", "column", column), ("expected", "expected", expected)]:
         if roles.get(role, "") is None:
-            fault = f"{name} has no column {given_name or role!r}. It has {listing}"
+            fault = f"{name} has no column {wanted or role!r}. It has {listing}"
             raise InvalidRequest(f"{fault}. Name one with --{flag}, or with read_rows' {flag}=.")
     if roles["question"] == roles.get("expected"):
         raise InvalidRequest("The questions and the expected answers must be different columns.")
     seen: Counter[str] = Counter()
     rows = []
     for line, given in records:
-        cells = {columns[key(column)]: value for column, value in given.items()}
-        texts = {role: _text(cells.get(column or "")) for role, column in roles.items()}
+        cells = {columns[key(heading)]: value for heading, value in given.items()}
+        texts = {role: _text(cells.get(source or "")) for role, source in roles.items()}
         fault = next(filter(None, (_fault(role, text) for role, text in texts.items())), None)
         # A column that bears its role's name is written once, in that role.
         cells = {c: v for c, v in cells.items() if roles.get(key(c)) != c or (v and not texts[key(c)])}

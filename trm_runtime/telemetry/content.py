@@ -30,6 +30,9 @@ def _parts(turn: ChatMessage) -> list[dict[str, Any]]:
     if turn.role == "tool":
         return [{"type": "tool_call_response", "id": turn.tool_call_id, "response": turn.content}]
     parts: list[dict[str, Any]] = [{"type": "text", "content": turn.content}] if turn.content else []
+    parts += [
+        {"type": "text", "content": "[image]"} for _ in turn.images
+    ]  # its data is large, and its URL may be signed
     for call in turn.tool_calls:
         parts.append({"type": "tool_call", "id": call.id, "name": call.name, "arguments": call.arguments})
         with suppress(ValueError, RecursionError):

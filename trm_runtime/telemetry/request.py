@@ -13,7 +13,7 @@ from trm_runtime.core.errors import AgentError, RequestCancelled, RequestFailed
 from trm_runtime.core.messages import Start
 from trm_runtime.core.options import is_number
 from trm_runtime.core.result import Result
-from trm_runtime.core.signals import Signal
+from trm_runtime.core.signals import Complete, Error, Signal
 from trm_runtime.telemetry import content, names
 from trm_runtime.telemetry.calls import CallObserver, owner
 from trm_runtime.telemetry.guard import quietly
@@ -21,8 +21,31 @@ from trm_runtime.telemetry.instruments import Instruments
 from trm_runtime.telemetry.operation import Operation
 
 # Any other text in a signal may be a user's or a model's.
-_CODES = ("call_id", "termination_reason")
+_CODES = ("call_id", "parent_call_id", "termination_reason")
 _LAST_STEP_LABEL = 20
+
+
+class NestedObserver(Operation):
+    """A nested run's span. It has no metrics and no tokens: those count once, for the request and for each call."""
+
+    def __init__(self, instruments: Instruments, name: str, call_id: str) -> None:
+        labels = {names.OPERATION: names.INVOKE_AGENT, names.AGENT: name}
+        super().__init__(
+            instruments, f"{names.INVOKE_AGENT} {name}", SpanKind.INTERNAL, labels, {names.CALL_ID: call_id}
+        )
+
+    @quietly
+    def end(self, ending: Complete | Error | None) -> None:
+        try:
+            if isinstance(ending, Complete):
+                self._label({names.OUTCOME: "completed", names.TERMINATION_REASON: ending.termination_reason})
+            elif ending is None or ending.reason == "cancelled":
+                self._label({names.OUTCOME: "cancelled"})
+            else:
+                self._label({names.OUTCOME: "failed"})
+                self._fail(ending.reason, AgentError(ending.error))
+        finally:
+            self._span.end()
 
 
 class RequestObserver(Operation):
@@ -34,6 +57,7 @@ class RequestObserver(Operation):
         super().__init__(instruments, f"{names.INVOKE_AGENT} {agent}", SpanKind.INTERNAL, labels, ids)
         self._question = start.question
         self._calls: set[CallObserver] = set()
+        self._nested: dict[str, NestedObserver] = {}
         self._first_score: float | None = None
         self._has_run = False
         instruments.queued.add(1, self._agent)
@@ -42,6 +66,14 @@ class RequestObserver(Operation):
         """Calls made in the current context belong to this request from now on."""
         context.attach(self._context)
         owner.set((self._agent[names.AGENT], self._calls))
+
+    @quietly
+    def enter(self, lineage: list[tuple[str, str]]) -> None:
+        """Calls made in the current context belong to the last of these nested runs, each an id and a name."""
+        for run_id, name in lineage:
+            if run_id not in self._nested:
+                self._nested[run_id] = NestedObserver(self._instruments, name, run_id)
+            context.attach(self._nested[run_id]._context)
 
     @quietly
     def trace_headers(self) -> dict[str, str]:
@@ -63,9 +95,12 @@ class RequestObserver(Operation):
 
     @quietly
     def signal(self, signal: Signal) -> None:
-        fields = vars(signal)
-        if self._span.is_recording():
-            self._span.add_event(signal.type, self._event_attributes(fields))
+        fields, run_id = vars(signal), signal.parent_call_id
+        run = self._nested.get(run_id or "", self)
+        if run._span.is_recording():
+            run._span.add_event(signal.type, self._event_attributes(fields))
+        if run_id in self._nested and isinstance(signal, Complete | Error):
+            self._nested.pop(run_id or "").end(signal)
         step = {names.STEP: fields["step"]} if type(fields.get("step")) is int else {}
         if (quality := _quality(signal)) is not None:
             self._first_score = quality if self._first_score is None else self._first_score
@@ -77,7 +112,7 @@ class RequestObserver(Operation):
             self._instruments.logger.emit(
                 event_name=names.EVALUATION_EVENT,
                 timestamp=time.time_ns(),
-                context=self._context,
+                context=run._context,
                 attributes={**evaluation, **self._agent, **step, names.REQUEST_ID: signal.request_id},
             )
 
@@ -96,6 +131,8 @@ class RequestObserver(Operation):
         # A cancelled call takes a while to unwind, and on a closed loop it never does.
         for call in self._calls.copy():
             call.end(cancelled=True)
+        while self._nested:
+            self._nested.popitem()[1].end(None)
         try:
             (self._instruments.active if self._has_run else self._instruments.queued).add(-1, self._agent)
             self._record("replayed" if status == "completed" and not self._has_run else status, outcome)
@@ -140,5 +177,5 @@ def adopt_remote_calls(agent: str, trace_headers: dict[str, str] | None) -> None
 
 
 def _quality(signal: Signal) -> float | None:
-    score = getattr(signal, "quality_score", None)
+    score = None if signal.parent_call_id else getattr(signal, "quality_score", None)
     return float(score) if score is not None and is_number(score) and 0 <= score <= 1 else None

@@ -15,14 +15,14 @@ from temporalio.exceptions import WorkflowAlreadyStartedError
 from temporalio.service import RPCError, RPCStatusCode
 
 from trm_runtime.core.errors import AgentError, InvalidRequest, RequestCancelled, RequestFailed, describe
-from trm_runtime.core.messages import Start
+from trm_runtime.core.request import Request, difference
 from trm_runtime.core.result import Result
 from trm_runtime.core.signals import Signal
 from trm_runtime.core.strategy import Strategy
 from trm_runtime.server.handle import RequestHandle, Status
 from trm_runtime.telemetry import observe_request
 from trm_runtime.temporal.cluster import Cluster, ClusterError
-from trm_runtime.temporal.payloads import CALL, WORKFLOW, pack, unpack
+from trm_runtime.temporal.payloads import CALL, WORKFLOW, pack, unpack, unpack_request
 from trm_runtime.temporal.reports import Report, cut_short, read_result
 
 logger = logging.getLogger("trm_runtime.temporal")
@@ -35,20 +35,21 @@ class Follower:
     """Cancelling its task ends the following, and leaves the request running."""
 
     def __init__(
-        self, cluster: Cluster, strategy: Strategy[Any] | None, request_id: str, request: dict[str, Any] | None
+        self, cluster: Cluster, strategy: Strategy[Any] | None, request: Request, plain: dict[str, Any] | None
     ) -> None:
+        """`plain` is the request as it is sent, or `None` to follow one that exists."""
+        request_id, self._request = request.start.request_id, request
         self.handle: RequestHandle[Any] = RequestHandle(request_id, self._ask_to_cancel)
         self._cluster, self._strategy, self._id = cluster, strategy, request_id
         self._loop = asyncio.get_running_loop()
         self._cancelled, self._news = False, False
         self._woken = asyncio.Event()
         self._report: Report | None = None
-        start = request and Start(request["question"], request_id)
-        self._observer = observe_request(cluster.task_queue, start) if start else None
+        self._observer = observe_request(cluster.task_queue, request.start) if plain else None
         self._started_here = False  # only then do its steps count in this process's metrics
         # Set once the server has the request; to the error, if that did not work.
         self.opened: asyncio.Future[Exception | None] = self._loop.create_future()
-        self.task = self._loop.create_task(self._run(request))
+        self.task = self._loop.create_task(self._run(plain))
 
     def _ask_to_cancel(self) -> None:
         self._cancelled = True
@@ -96,11 +97,12 @@ class Follower:
         started = first.workflow_execution_started_event_attributes
         if (started.workflow_type.name, started.task_queue.name) != (WORKFLOW, self._cluster.task_queue):
             raise InvalidRequest(f"The id {self._id} belongs to another workflow or task queue.")
-        if request:
-            known = await self._decode(started.input)
-            for name in ("question", "initial_answer"):
-                if request[name] not in (None, known.get(name)):
-                    raise InvalidRequest(f"Request {self._id} has a different {name.replace('_', ' ')}. Use a new id.")
+        known = unpack_request(await self._decode(started.input), self._id)
+        if name := difference(self._request, known.start, known.setting):
+            raise InvalidRequest(f"Request {self._id} has a different {name}. Use a new id.")
+        if self._request.deps is not None and request and request["deps"] != known.deps:
+            raise InvalidRequest(f"Request {self._id} has different deps. Use a new id.")
+        self._request = known
 
     async def _watch(self) -> None:
         """Wait for the end or a cancel. A request may wait for a worker without limit, but not in silence."""
@@ -200,14 +202,16 @@ class Follower:
         if observer and self._report is None:
             observer.begin()
         self._report, self.handle._status = report, "running"
-        for signal in map(Signal.from_map, report["signals"]):
+        for fields in report["signals"]:
+            is_short = "answer" in fields and fields["answer"] is None and fields["type"].endswith(".complete")
+            signal = Signal.from_map(fields | {"answer": report["result"]["answer"]} if is_short else fields)
             self.handle._publish(signal)
             if observer and not signal.type.endswith(_NOT_EMITTED):
                 observer.signal(signal)
 
     def _finish(self, report: Report) -> None:
         self._publish(report)
-        result, ending = read_result(report, self._strategy), report["machine"]
+        result, ending = read_result(report, self._strategy, self._request), report["machine"]
         if "state" not in report:
             logger.warning("The last machine of request %s is too large or not JSON, so `state` is partial.", self._id)
         if ending["status"] == "completed":
@@ -224,7 +228,9 @@ class Follower:
         if self.handle._outcome is not None:
             return
         self.handle._publish(Signal("request.error", self._id, reason=reason, message=message))
-        partial = cut_short(self._report, self._strategy, self._id, "cancelled" if reason == "cancelled" else "error")
+        partial = cut_short(
+            self._report, self._strategy, self._request, "cancelled" if reason == "cancelled" else "error"
+        )
         if reason == "invalid":
             self._resolve("rejected", InvalidRequest(message))
         elif reason == "cancelled":

@@ -7,6 +7,13 @@ from pydantic_core import to_jsonable_python
 from temporalio.api.common.v1 import Payload
 from temporalio.common import RawValue
 
+from trm_runtime.core.errors import InvalidRequest
+from trm_runtime.core.machine import adapter
+from trm_runtime.core.messages import Start
+from trm_runtime.core.request import Request
+from trm_runtime.core.setting import NO_SETTING, Setting
+from trm_runtime.core.strategy import Strategy
+
 WORKFLOW, OPEN, CALL = "trm.request", "trm.open", "trm.call"
 
 # Each is somewhat under a default limit of the server's, past which it would end the run or retry it for ever.
@@ -34,3 +41,33 @@ def size(raw: RawValue) -> int:
 
 def too_large(what: str, amount: int, limit: int, unit: str = "bytes") -> str:
     return f"{what} would take {amount:,} {unit}, and the limit on Temporal is {limit:,}. Ask for less at a time."
+
+
+def pack_request(request: Request, idle: dict[str, Any] | None) -> dict[str, Any]:
+    """`idle` is the client's machine, if it has one."""
+    plain: dict[str, Any] = {"question": request.start.question, "initial_answer": request.start.initial_answer}
+    if request.setting:
+        plain["setting"] = adapter(Setting).dump_python(request.setting, mode="json")
+    if request.deps is not None:
+        try:
+            plain["deps"] = json.loads(json.dumps(request.deps, allow_nan=False))
+        except (TypeError, ValueError, RecursionError):
+            raise InvalidRequest("On Temporal, deps must be JSON values, since it travels in the history.") from None
+    return plain | {"machine": idle}
+
+
+def unpack_request(plain: dict[str, Any], request_id: str) -> Request:
+    setting = adapter(Setting).validate_python(plain["setting"]) if plain.get("setting") else NO_SETTING
+    return Request(Start(plain["question"], request_id, plain.get("initial_answer")), setting, deps=plain.get("deps"))
+
+
+def pack_strategy(strategy: Strategy[Any]) -> dict[str, Any]:
+    """The idle machines of a strategy and of those nested in it."""
+    nested = {name: pack_strategy(each) for name, each in strategy._strategies.items()}
+    return {"machine": strategy.machine.to_map()} | ({"nested": nested} if nested else {})
+
+
+def unpack_strategy(plain: dict[str, Any], like: Strategy[Any]) -> Strategy[Any]:
+    """`like` gives the machines' classes. The result has no functions."""
+    nested = {name: unpack_strategy(each, like._strategies[name]) for name, each in plain.get("nested", {}).items()}
+    return Strategy(type(like.machine).from_map(plain["machine"]), strategies=nested)

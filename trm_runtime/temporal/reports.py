@@ -7,9 +7,12 @@ from typing import Any
 
 from temporalio.common import RawValue
 
+from trm_runtime.core.chat import ChatMessage
 from trm_runtime.core.driver import Driver
-from trm_runtime.core.machine import Machine, adapter
-from trm_runtime.core.result import Result
+from trm_runtime.core.history import without_turns
+from trm_runtime.core.machine import Machine, Outcome, adapter
+from trm_runtime.core.request import Request
+from trm_runtime.core.result import Result, conversation, result_of
 from trm_runtime.core.signals import Signal
 from trm_runtime.core.strategy import Strategy
 from trm_runtime.core.usage import Usage
@@ -29,24 +32,33 @@ def write_report(driver: Driver[Any], signals: list[Signal], now: float) -> Repo
     """The signals since the last report, and the result so far."""
     result, _ = driver.conclude(now)
     machine = result.state
-    fields = {name: value for name, value in vars(result).items() if name not in ("output", "state")}
+    fields = {name: value for name, value in vars(result).items() if name not in ("output", "state", "_messages")}
     report: Report = {
         "signals": [signal.to_map() for signal in signals],
         "result": fields,
         "machine": {name: getattr(machine, name) for name in (*_SHARED_FIELDS, "error", "error_type")},
     }
+    if machine._setting.trims_history:
+        report["kept"] = sum(each.role != "system" for each in machine._setting.history)
     if isinstance(machine, TRMMachine) and machine.output_schema is not None:
         report["output"] = machine.best_attempt.output_json
     return report
 
 
 def pack_last(report: Report, machine: Machine) -> RawValue:
-    """As much as fits in one payload. The machine is left out first, then the signals; the answer goes last."""
+    """As much as fits in one payload. The machine is left out first, then the signals, tool turns and answer."""
+    turns = report["tool_turns"] = machine._tool_turns()
+    is_own = machine.kind not in _BUILT_IN  # any other's turns are read off its state
     with suppress(ValueError):  # the machine holds something that is not JSON
-        if size(raw := pack(report | {"state": machine.to_map()})) <= MAX_PAYLOAD:
+        if (
+            size(raw := pack(report | {"state": machine.to_map(), "tool_turns": turns if is_own else ()}))
+            <= MAX_PAYLOAD
+        ):
             return raw
-    for signals in (report["signals"], report["signals"][-1:]):
-        if size(raw := pack(report | {"signals": signals})) <= MAX_PAYLOAD:
+    # The last signal repeats the answer, which the client has from the result.
+    last = [signal | {"answer": None} if "answer" in signal else signal for signal in report["signals"][-1:]]
+    for less in ({}, {"signals": last}, {"signals": last, "tool_turns": ()}):
+        if size(raw := pack(report | less)) <= MAX_PAYLOAD:
             return raw
     error = f"{too_large('The result', size(raw), MAX_PAYLOAD)} The answer is cut to {_CUT_TO:,} characters."
     report["machine"] |= {"status": "error", "termination_reason": "error", "error_type": "too_large", "error": error}
@@ -54,7 +66,7 @@ def pack_last(report: Report, machine: Machine) -> RawValue:
     return pack({"signals": [], "result": report["result"], "machine": report["machine"]})
 
 
-def read_result(report: Report, strategy: Strategy[Any] | None) -> Result[Any]:
+def read_result(report: Report, strategy: Strategy[Any] | None, request: Request) -> Result[Any]:
     """Without the strategy, a typed output is plain JSON values, and a user's own machine is a plain `Machine`."""
     fields = report["result"] | {"usage": Usage(**report["result"]["usage"])}
     output = report.get("output", fields["answer"])
@@ -66,17 +78,18 @@ def read_result(report: Report, strategy: Strategy[Any] | None) -> Result[Any]:
         machine = known[state["kind"]].from_map(state)
     else:
         machine = adapter(Machine).validate_python(state or report["machine"])
-    return Result(**fields, output=output, state=machine)
+    setting, spoken = request.setting, tuple(each for each in request.setting.history if each.role != "system")
+    dropped = spoken[: len(spoken) - report.get("kept", len(spoken))]
+    setting = replace(setting, history=without_turns(setting.history, dropped))
+    turns = tuple(map(adapter(ChatMessage).validate_python, report.get("tool_turns", ()))) or machine._tool_turns()
+    messages = conversation(setting, request.start.question, turns, fields["answer"])
+    return Result(**fields, output=output, state=machine, _messages=messages)
 
 
-def cut_short(report: Report | None, strategy: Strategy[Any] | None, request_id: str, reason: str) -> Result[Any]:
+def cut_short(report: Report | None, strategy: Strategy[Any] | None, request: Request, reason: str) -> Result[Any]:
     """The best so far, for a run whose own last report does not come."""
     with suppress(ValueError):
         if report:
-            return replace(read_result(report, strategy), termination_reason=reason)
-    unknown: dict[str, Any] = {"score": None, "accepted": None, "checks_passed": None}
-    spent: dict[str, Any] = {"steps": 0, "usage": Usage(), "duration_ms": 0.0}
-    machine = Machine(request_id=request_id)
-    return Result(
-        request_id=request_id, answer="", output="", termination_reason=reason, state=machine, **unknown, **spent
-    )
+            return replace(read_result(report, strategy, request), termination_reason=reason)
+    machine = Machine(request_id=request.start.request_id, termination_reason=reason, _setting=request.setting)
+    return result_of(machine, Outcome(), "", 0.0)

@@ -12,26 +12,38 @@ from temporalio.common import RawValue
 from temporalio.exceptions import ApplicationError, ApplicationErrorCategory
 from temporalio.worker import Interceptor, Worker, WorkflowInterceptorClassInput
 
+from trm_runtime.core.checkpoint import call_from_map
 from trm_runtime.core.directives import ExecTool
-from trm_runtime.core.driver import call_from_map
 from trm_runtime.core.errors import InvalidRequest, describe
 from trm_runtime.core.messages import LLMResult
 from trm_runtime.core.options import require_count
-from trm_runtime.core.strategy import for_request, require_text
+from trm_runtime.core.request import require_text
 from trm_runtime.models.choice import PhaseModels
 from trm_runtime.server.agent import AgentPool, AgentServer
-from trm_runtime.server.calls import Letter, ModelCall, run_function
+from trm_runtime.server.calls import ModelCall, run_function
+from trm_runtime.server.mailbox import Letter
 from trm_runtime.telemetry import join_request
 from trm_runtime.temporal.cluster import DEFAULT_QUEUE, Cluster, ClusterError
-from trm_runtime.temporal.payloads import CALL, MAX_PAYLOAD, OPEN, pack, size, too_large, unpack
-from trm_runtime.temporal.workflow import MACHINE_TYPE, RequestWorkflow
+from trm_runtime.temporal.payloads import (
+    CALL,
+    MAX_PAYLOAD,
+    OPEN,
+    pack,
+    pack_strategy,
+    size,
+    too_large,
+    unpack,
+    unpack_request,
+    unpack_strategy,
+)
+from trm_runtime.temporal.workflow import STRATEGY, RequestWorkflow
 
 logger = logging.getLogger("trm_runtime.temporal")
 _HEARTBEAT = timedelta(seconds=1)  # also how soon a call hears that it was cancelled
 
 
 class Service(Interceptor):
-    """One agent's activities. As an interceptor, it tells workflows which class their machine has."""
+    """One agent's activities. As an interceptor, it tells workflows which classes their machines have."""
 
     def __init__(self, agent: AgentServer[Any] | AgentPool[Any]) -> None:
         if not isinstance(agent, AgentServer | AgentPool):
@@ -40,14 +52,14 @@ class Service(Interceptor):
         if options["store"] is not None:
             raise ValueError("A worker cannot use a store, since Temporal keeps its runs. Give it an agent with none.")
         try:
-            self._idle = machine.from_map(unpack(pack(machine.to_map())))
+            self._idle = unpack_strategy(unpack(pack(pack_strategy(agent.strategy))), agent.strategy).machine
         except Exception as error:
             raise ValueError(f"{type(machine).__name__} must hold only JSON values: {describe(error)}") from error
         self._strategy, self._budget = agent.strategy, options["budget"]
-        self.models = PhaseModels(machine, options["model"], options["phase_models"])
+        self.models = PhaseModels(agent.strategy, options["model"], options["phase_models"])
 
     def workflow_interceptor_class(self, input: WorkflowInterceptorClassInput) -> None:
-        input.unsafe_extern_functions[MACHINE_TYPE] = lambda: type(self._idle)
+        input.unsafe_extern_functions[STRATEGY] = lambda: self._strategy
 
     @activity.defn(name=OPEN)
     async def open(self, raw: RawValue) -> RawValue:
@@ -56,10 +68,10 @@ class Service(Interceptor):
             require_text("question", request["question"])
             if theirs := request.get("machine"):
                 self._require_same(theirs)
-            machine = for_request(self._strategy, request.get("initial_answer"), None).machine
+            strategy = unpack_request(request, "").strategy_from(self._strategy)
         except Exception as error:
             return pack({"refusal": describe(error)})
-        return pack({"machine": machine.to_map(), "budget": self._budget})
+        return pack(pack_strategy(strategy) | {"budget": self._budget})
 
     def _require_same(self, snapshot: dict[str, Any]) -> None:
         ours, differing = self._idle, ["kind"]
@@ -92,7 +104,7 @@ class Service(Interceptor):
         call, request_id = call_from_map(given["call"]), activity.info().workflow_id or ""
         join_request(activity.info().task_queue, given.get("trace"))
         if isinstance(call, ExecTool):
-            return [await run_function(call, request_id, self._strategy)]
+            return [await run_function(call, request_id, self._strategy, given.get("deps"))]
         retries: list[Letter] = []
         model_call = ModelCall(call, request_id, lambda letter: retries.append(letter) if letter.message else None)
         last = await model_call.run(self.models)

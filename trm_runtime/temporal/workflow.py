@@ -2,7 +2,6 @@
 
 import asyncio
 from collections import deque
-from dataclasses import replace
 from datetime import timedelta
 from typing import Any
 
@@ -10,19 +9,19 @@ from temporalio import workflow
 from temporalio.common import RawValue, RetryPolicy
 from temporalio.exceptions import ActivityError, ApplicationError
 
+from trm_runtime.core.checkpoint import Checkpoint, call_to_map
 from trm_runtime.core.directives import Call, ExecTool
-from trm_runtime.core.driver import Checkpoint, Driver, Effects, call_to_map
+from trm_runtime.core.driver import Driver, Effects
 from trm_runtime.core.errors import AgentError, describe
 from trm_runtime.core.machine import adapter
-from trm_runtime.core.messages import LLMFailed, LLMPartial, LLMResult, LLMRetry, Message, Start, Stop, ToolResult
+from trm_runtime.core.messages import LLMFailed, LLMPartial, LLMResult, LLMRetry, Message, Stop, ToolResult
 from trm_runtime.core.signals import Signal
-from trm_runtime.core.strategy import Strategy
 from trm_runtime.core.usage import Budget
 from trm_runtime.temporal import payloads
-from trm_runtime.temporal.payloads import pack, size, too_large, unpack
+from trm_runtime.temporal.payloads import pack, size, too_large, unpack, unpack_request, unpack_strategy
 from trm_runtime.temporal.reports import pack_last, write_report
 
-MACHINE_TYPE = "trm.machine_type"
+STRATEGY = "trm.strategy"
 _MESSAGES = {kind.__name__: kind for kind in (LLMRetry, LLMResult, LLMFailed, ToolResult)}
 # An activity reports every error as its result, so Temporal retries only a call whose worker was lost.
 _LOST_WORKERS = RetryPolicy(initial_interval=timedelta(seconds=0.1), maximum_attempts=5)
@@ -37,11 +36,13 @@ class Fault(Exception):
 class RequestWorkflow:
     _driver: Driver[Any]
     _trace: dict[str, str] | None
+    _deps: Any
 
     def __init__(self) -> None:
         self._mailbox: deque[Signal | Message | Fault] = deque()
         self._unreported: list[Signal] = []
-        self._tasks: list[asyncio.Task[Any]] = []
+        self._calls: dict[str, asyncio.Task[None]] = {}
+        self._unscheduled: dict[str, Call] = {}
 
     @workflow.run
     async def run(self, request: RawValue) -> RawValue:
@@ -58,9 +59,9 @@ class RequestWorkflow:
         driver = self._driver
         while not driver.machine.finished:
             await workflow.wait_condition(lambda: bool(self._mailbox))
-            calls = []
             while self._mailbox and not driver.machine.finished:
-                calls += self._receive(self._mailbox.popleft())
+                self._receive(self._mailbox.popleft())
+            calls, self._unscheduled = list(self._unscheduled.values()), {}
             if calls and not driver.machine.finished:
                 try:
                     self._schedule(calls)
@@ -84,44 +85,49 @@ class RequestWorkflow:
         )
         if "refusal" in options:
             raise ApplicationError(options["refusal"], type="invalid")
-        idle = workflow.extern_functions()[MACHINE_TYPE]().from_map(options["machine"])
+        strategy = unpack_strategy(options, workflow.extern_functions()[STRATEGY]())
+        plain = unpack(request)
+        asked = unpack_request(plain, workflow.info().workflow_id)
+        self._trace, self._deps, start = plain.get("trace"), asked.deps, asked.start
         budget = options["budget"] and Budget(**options["budget"])
-        asked = unpack(request)
-        self._trace = asked.get("trace")
-        start = Start(asked["question"], workflow.info().workflow_id, asked.get("initial_answer"))
-        self._driver = Driver(Strategy(idle), budget, Checkpoint(replace(idle, request_id=start.request_id)))
-        self._unreported.append(Signal(f"{idle.kind}.query", start.request_id, question=start.question))
+        self._driver = Driver(strategy, budget, Checkpoint(asked.idle_machine(strategy)))
+        self._unreported.append(Signal(f"{strategy.machine.kind}.query", start.request_id, question=start.question))
         self._mailbox.append(start)
-        if budget and budget.max_seconds:
-            self._tasks.append(asyncio.create_task(self._stop_after(budget.max_seconds)))
+        if (budget := self._driver.budget) and budget.max_seconds:
+            self._timer = asyncio.create_task(self._stop_after(budget.max_seconds))
 
     async def _stop_after(self, seconds: float) -> None:
         await workflow.sleep(seconds)
         self._mailbox.append(Stop("budget_exhausted"))
 
-    def _receive(self, letter: Signal | Message | Fault) -> list[Call]:
+    def _receive(self, letter: Signal | Message | Fault) -> None:
         effects: Effects
         if isinstance(letter, Signal):
-            effects = [letter], []
+            effects = Effects([letter], [], [])
         elif isinstance(letter, Fault):
             effects = self._driver.abort(letter.args[0], letter.args[1], workflow.time())
         else:
             effects = self._driver.feed(letter, workflow.time())
-        self._unreported += effects[0]
-        return effects[1]
+        self._unreported += effects.signals
+        self._unscheduled |= {call.call_id: call for call in effects.calls}
+        for call_id in () if self._driver.machine.finished else effects.dropped:
+            if not self._unscheduled.pop(call_id, None) and (task := self._calls.pop(call_id, None)):
+                task.cancel()
 
     def _schedule(self, calls: list[Call]) -> None:
         """Start all of these calls or none. The first carries the report for clients."""
         try:
             report = write_report(self._driver, self._unreported, workflow.time())
             inputs = [
-                pack({"call": call_to_map(call), "report": None if number else report, "trace": self._trace})
+                pack(
+                    {"call": call_to_map(call), "report": None if number else report, "trace": self._trace}
+                    | ({"deps": self._deps} if isinstance(call, ExecTool) else {})
+                )
                 for number, call in enumerate(calls)
             ]
         except Exception as bug:
             raise Fault(f"The machine gave a value that is not JSON: {describe(bug)}", "machine_error") from None
-        info, machine, sizes = workflow.info(), self._driver.machine, list(map(size, inputs))
-        pending = len(machine.pending_calls) + len(machine.pending_functions)
+        info, pending, sizes = workflow.info(), self._driver.calls_under_way, list(map(size, inputs))
         for what, amount, limit, unit in (
             ("The next call", max(sizes), payloads.MAX_PAYLOAD, "bytes"),
             ("The next calls", sum(sizes), payloads.MAX_STEP, "bytes"),
@@ -132,8 +138,8 @@ class RequestWorkflow:
             if amount > limit:
                 raise Fault(too_large(what, amount, limit, unit), "too_large")
         self._unreported = []
-        self._tasks = [task for task in self._tasks if not task.done()]
-        self._tasks += [asyncio.create_task(self._carry_out(*each)) for each in zip(calls, inputs, strict=True)]
+        for call, given in zip(calls, inputs, strict=True):
+            self._calls[call.call_id] = asyncio.create_task(self._carry_out(call, given))
 
     async def _carry_out(self, call: Call, given: RawValue) -> None:
         try:
@@ -147,6 +153,8 @@ class RequestWorkflow:
             )
             self._post(call, unpack(answer))
         except ActivityError as error:
+            if call.call_id not in self._calls:  # it was dropped, and the request goes on
+                return
             if isinstance(cause := error.cause, ApplicationError) and cause.non_retryable:
                 self._mailbox.append(Fault(cause.message, cause.type))
             else:
@@ -154,13 +162,14 @@ class RequestWorkflow:
                 self._mailbox.append(Fault(f"{message} See the workers' logs.", "worker_lost"))
         except ValueError as bug:
             self._mailbox.append(Fault(f"The call's result cannot be read: {describe(bug)}", "error"))
+        self._calls.pop(call.call_id, None)
 
     def _post(self, call: Call, letters: list[dict[str, Any]]) -> None:
         for letter in letters:
             message = adapter(_MESSAGES[letter["type"]]).validate_python(letter["message"])
             if isinstance(message, LLMResult) and not isinstance(call, ExecTool):
                 message = call.result_type(call.call_id, message.reply)
-                if any(row.message is LLMPartial for row in self._driver.machine.transitions):
+                if self._driver.strategy._reacts_to_tokens():
                     self._mailbox.append(LLMPartial(call.call_id, message.reply.text))
             if letter["signal"]:
                 self._mailbox.append(Signal.from_map(letter["signal"]))

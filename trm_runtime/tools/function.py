@@ -2,7 +2,6 @@
 
 import inspect
 import json
-import re
 from collections.abc import Callable
 from functools import partial
 from types import SimpleNamespace
@@ -13,28 +12,29 @@ from pydantic import ConfigDict, Field, ValidationError, create_model
 from pydantic_core import to_jsonable_python
 
 from trm_runtime.core.functions import call_function, name_of
+from trm_runtime.tools.context import context_parameter, current_context, globals_of
 
 
-class Tool:
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.function, self.name = function, name_of(function)
-        if not re.fullmatch(r"[A-Za-z0-9_-]{1,64}", self.name):
-            raise ValueError(f"{self.name!r} cannot name a tool. Use a def with a name of ASCII letters and digits.")
+class FunctionTool:
+    def __init__(self, function: Callable[..., Any], name: str | None = None) -> None:
+        self.function, self.name = function, name or name_of(function)
+        self._context = context_parameter(function)
         # What a partial binds (a key, a user id) is neither shown to the model nor its to change.
         source, bound = (function.func, function.keywords) if isinstance(function, partial) else (function, {})
         code = source if inspect.isroutine(source) or inspect.isclass(source) else type(source).__call__
         description, notes = _read_docstring(inspect.getdoc(source) or inspect.getdoc(code) or "")
         try:
+            every = inspect.signature(function).parameters.values()
+            self._positional = [each.name for each in every if each.kind is each.POSITIONAL_ONLY]
             self._parameters = [
                 parameter
-                for parameter in inspect.signature(function).parameters.values()
+                for parameter in every
                 if parameter.kind not in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
-                and parameter.name not in bound
+                and parameter.name not in (*bound, self._context and self._context.name)
             ]
             # Other annotations, such as the result's, may name what is imported for type checkers only.
             shown = {each.name: each.annotation for each in self._parameters if each.annotation is not each.empty}
-            names = getattr(inspect.unwrap(code), "__globals__", None) or vars(inspect.getmodule(code) or inspect)
-            hints = get_type_hints(SimpleNamespace(__annotations__=shown), names, include_extras=True)
+            hints = get_type_hints(SimpleNamespace(__annotations__=shown), globals_of(function), include_extras=True)
             # Aliases let a parameter have a name that pydantic keeps for itself, such as `schema`.
             fields: dict[str, Any] = {f"p{n}": _field(p, hints, notes) for n, p in enumerate(self._parameters)}
             self._arguments = create_model(self.name, __config__=ConfigDict(extra="forbid"), **fields)
@@ -51,7 +51,9 @@ class Tool:
             faults = (f"{'.'.join(map(str, each['loc']))}: {each['msg']}" for each in error.errors())
             raise ValueError(f"invalid arguments for {self.name}: {'; '.join(faults)}") from None
         named = {parameter.name: getattr(valid, f"p{n}") for n, parameter in enumerate(self._parameters)}
-        positional = [named.pop(each.name) for each in self._parameters if each.kind is each.POSITIONAL_ONLY]
+        if self._context:
+            named[self._context.name] = current_context()
+        positional = [named.pop(name) for name in self._positional]
         value = await call_function(self.function, *positional, **named)
         if inspect.isasyncgen(value):
             value = [item async for item in value]

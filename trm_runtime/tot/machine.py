@@ -5,10 +5,13 @@ so the order in which replies arrive never changes the tree.
 """
 
 import math
+from bisect import insort
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from itertools import filterfalse
 from typing import Literal, Self
 
+from trm_runtime.core.chat import IF_USED
 from trm_runtime.core.machine import Machine, Outcome, Transition
 from trm_runtime.core.messages import LLMResult, Start, Stop, ToolResult
 from trm_runtime.reading.quotations import own_score
@@ -16,6 +19,7 @@ from trm_runtime.tot import prompts
 
 Traversal = Literal["bfs", "dfs", "best_first"]
 _ROOT = "n0"
+_NODES_PER_HELD_SCORE = 256
 
 
 @dataclass(frozen=True)
@@ -55,12 +59,14 @@ class ToTMachine(Machine):
     frontier: tuple[str, ...] = ()
     current_node_id: str | None = None
     solution_path: tuple[str, ...] = ()
-    # The round: its nodes in order, the node of each open call, and the thoughts proposed so far.
+    # The round: its nodes in order, the node of each call, and the thoughts proposed so far.
     _round: tuple[str, ...] = ()
     _waiting: dict[str, str] = field(default_factory=dict)
     _proposals: dict[str, tuple[str, ...]] = field(default_factory=dict)
     _unscored: tuple[str, ...] = ()
     _reached_max_nodes: bool = False
+    # Each change copies `nodes`, so a large tree takes its scores in batches.
+    _held_scores: tuple[tuple[str, float | None], ...] = field(default=(), metadata=IF_USED)
 
     def get_leaves(self) -> list[ThoughtNode]:
         return [node for node in self.nodes.values() if not node.children]
@@ -71,6 +77,8 @@ class ToTMachine(Machine):
         def rank(node: ThoughtNode) -> tuple[float, float, int]:
             return math.inf if self._is_final(node) else node.depth, _score(node), -int(node.id[1:])
 
+        if self._held_scores:
+            return self._with_scores().find_best_leaf()
         # A search that is cut short falls back on the nodes that were evaluated, if there are any.
         unscored = set(self._unscored)
         leaves = [
@@ -136,41 +144,59 @@ class ToTMachine(Machine):
             waiting[machine.generate_call_id()] = node.id
             path = [self.nodes[node_id].content for node_id in self.trace_path(node.id)[1:]]
             if hook in self._hooks:
-                machine = machine.call(hook, {"question": self.question, "path": path})
+                machine = machine.call(hook, {"question": self._task, "path": path})
             elif hook == "propose":
                 last_level = node.depth + 1 == self.max_depth
                 machine = machine.ask(prompts.proposal_prompt(self.question, path, self.branching_factor, last_level))
             else:
                 prompt = prompts.evaluation_prompt(self.question, path, self._is_final(node))
-                machine = machine.ask(prompt, temperature=0.0)
+                machine = machine.ask(prompt, temperature=0.0, is_judge=True)
         return replace(machine, _round=node_ids, _waiting=waiting, _proposals={})
 
     def _proposed(self, call_id: str, thoughts: Iterable[str]) -> Self:
         distinct = tuple(dict.fromkeys(thought for thought in thoughts if thought.strip()))[: self.branching_factor]
-        machine = replace(self._close(call_id), _proposals={**self._proposals, self._waiting[call_id]: distinct})
-        return machine if machine._waiting else machine._grow()
+        machine = replace(self, _proposals={**self._proposals, self._waiting[call_id]: distinct})
+        return machine if self._is_waiting else replace(machine, _waiting={})._grow()
 
     def _grow(self) -> Self:
-        nodes, edges = dict(self.nodes), []
+        nodes, edges = self.nodes.copy(), []
         wanted = [(parent_id, thought) for parent_id in self._round for thought in self._proposals[parent_id]]
         for parent_id, thought in wanted[: self.max_nodes - len(nodes)]:
             parent, node_id = nodes[parent_id], f"n{len(nodes)}"
             nodes[node_id] = ThoughtNode(node_id, thought, parent.depth + 1, parent_id=parent_id)
             nodes[parent_id] = replace(parent, children=(*parent.children, node_id))
             edges.append((parent_id, node_id))
-        machine = replace(self, nodes=nodes, edges=(*self.edges, *edges), _reached_max_nodes=len(wanted) > len(edges))
+        machine = replace(
+            self, nodes=nodes, edges=self.edges + tuple(edges), _reached_max_nodes=len(wanted) > len(edges)
+        )
         if not edges:
             return machine._expand()
         children = tuple(child for _, child in edges)
         return machine.move("evaluating", _unscored=children)._start_round(children, "evaluate")
 
     def _scored(self, call_id: str, score: float | None) -> Self:
-        node = replace(self.nodes[self._waiting[call_id]], score=score)
-        machine = self._close(call_id)
-        machine = replace(
-            machine, nodes={**self.nodes, node.id: node}, _unscored=tuple(machine._waiting.values())
-        ).emit("node", call_id=call_id, node_id=node.id, parent_id=node.parent_id, depth=node.depth, score=score)
-        return machine if machine._waiting else machine._select()
+        node = self.nodes[self._waiting[call_id]]
+        machine = replace(self, _held_scores=(*self._held_scores, (node.id, score)))
+        machine = machine.emit(
+            "node", call_id=call_id, node_id=node.id, parent_id=node.parent_id, depth=node.depth, score=score
+        )
+        if not self._is_waiting:
+            return replace(machine._with_scores(), _waiting={})._select()
+        return (
+            machine._with_scores() if len(machine._held_scores) * _NODES_PER_HELD_SCORE > len(self.nodes) else machine
+        )
+
+    def _with_scores(self) -> Self:
+        scored = {node_id: replace(self.nodes[node_id], score=score) for node_id, score in self._held_scores}
+        unscored = tuple(filterfalse(scored.__contains__, self._unscored))
+        return replace(self, nodes=self.nodes | scored, _unscored=unscored, _held_scores=())
+
+    def _conclude(self, now: float) -> Self:
+        return Machine._conclude(self._with_scores(), now)
+
+    @property
+    def _is_waiting(self) -> bool:
+        return bool(self.pending_calls or self.pending_functions)
 
     def _select(self) -> Self:
         children = [self.nodes[node_id] for node_id in self._round]
@@ -178,22 +204,23 @@ class ToTMachine(Machine):
             return self._finish("solved")
         opened = [node.id for node in children if not self._is_final(node)]
         if self.traversal_strategy == "dfs":
-            frontier = (*self._beam(opened), *self.frontier)
+            frontier = self._beam((), opened) + self.frontier
         else:
-            frontier = self._beam([*self.frontier, *opened])
+            frontier = self._beam(self.frontier, opened)
         return replace(self, frontier=frontier)._expand()
 
-    def _beam(self, node_ids: list[str]) -> tuple[str, ...]:
-        return tuple(sorted(node_ids, key=lambda node_id: -_score(self.nodes[node_id]))[: self.beam_width])
+    def _beam(self, ranked: tuple[str, ...], opened: list[str]) -> tuple[str, ...]:
+        """The best first, and of equals the earliest."""
+        beam = list(ranked)
+        for node_id in opened:
+            insort(beam, node_id, key=lambda each: -_score(self.nodes[each]))
+        return tuple(beam)[: self.beam_width]
 
     def _finish(self, reason: str) -> Self:
         if (leaf := self.find_best_leaf()) is None:
             return self.fail("No thought was proposed, so there is no answer.", error_type="no_thoughts")
         machine = replace(self, solution_path=tuple(self.trace_path(leaf.id)), current_node_id=leaf.id)
         return machine.complete(leaf.content, reason)
-
-    def _close(self, call_id: str) -> Self:
-        return replace(self, _waiting={other: node for other, node in self._waiting.items() if other != call_id})
 
     def _is_final(self, node: ThoughtNode) -> bool:
         return node.depth >= self.max_depth or prompts.ANSWER.match(node.content) is not None

@@ -1,7 +1,9 @@
 """Which answer is best, and when to stop."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+
+from trm_runtime.core.chat import IF_USED, ChatMessage
 
 _CONVERGENCE_WINDOW = 3
 _CONVERGENCE_SPAN = 0.02
@@ -28,6 +30,7 @@ class Attempt:
     output_json: str | None = None
     incomplete: str | None = None
     repeated: bool = False
+    tool_turns: tuple[ChatMessage, ...] = field(default=(), metadata=IF_USED)
 
     @property
     def failed(self) -> bool:

@@ -1,14 +1,16 @@
 """Users' checks and `output_type`, as functions that the machine can call."""
 
+import inspect
 import re
 from collections.abc import Awaitable, Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any
 
-from trm_runtime.core.functions import call_function, name_of, plain_number
+from trm_runtime.core.functions import call_function, in_thread, name_of, plain_number
 from trm_runtime.core.options import is_number, require_arguments, require_number, require_type
 from trm_runtime.reading.embedded_json import json_candidates
+from trm_runtime.tools.context import Context, context_parameter, current_context
 
 _MAX_CANDIDATES = 50
 _MAX_ERRORS = 20
@@ -28,14 +30,36 @@ class Verdict:
         require_type("A verdict's feedback", self.feedback, str)
 
 
-Check = Callable[[str, str], bool | float | Verdict | Awaitable[bool | float | Verdict]]
+_Judgement = bool | float | Verdict | Awaitable[bool | float | Verdict]
+Check = (
+    Callable[[str, str], _Judgement]
+    | Callable[[str, str, Context[Any]], _Judgement]
+    | Callable[[Context[Any], str, str], _Judgement]
+)
 
 
-def check_function(check: Check) -> Callable[..., Awaitable[dict[str, Any]]]:
-    require_arguments(f"The check {name_of(check)}", check, "question", "answer")
+def check_function(
+    check: Callable[..., Any], output_type: "OutputType | None"
+) -> Callable[..., Awaitable[dict[str, Any]]]:
+    wanted = context_parameter(check)
+    place = list(inspect.signature(check).parameters).index(wanted.name) if wanted else 0
+
+    def given(question: str, answer: str, context: object) -> tuple[list[Any], dict[str, Any]]:
+        arguments: list[Any] = [question, answer]
+        if wanted and (wanted.kind is wanted.KEYWORD_ONLY or place > len(arguments)):
+            return arguments, {wanted.name: context}
+        return [*arguments[:place], context, *arguments[place:]] if wanted else arguments, {}
+
+    positional, named = given("question", "answer", "context")
+    require_arguments(f"The check {name_of(check)}", check, *positional, **named)
 
     async def run(question: str, answer: str) -> dict[str, Any]:
-        verdict = plain_number(await call_function(check, question, answer))
+        context = None
+        if wanted:
+            output = await in_thread(output_type.adapter.validate_json, answer) if output_type else answer
+            context = replace(current_context(), output=output)
+        positional, named = given(question, answer, context)
+        verdict = plain_number(await call_function(check, *positional, **named))
         if isinstance(verdict, bool) or is_number(verdict):
             verdict = Verdict(verdict)
         if not isinstance(verdict, Verdict):

@@ -3,17 +3,18 @@
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
-from trm_runtime.core.chat import ChatMessage, Reply
+from trm_runtime.core.chat import IF_USED, ChatMessage, Reply
 from trm_runtime.core.directives import CallLLMStream
 from trm_runtime.core.machine import Machine, Outcome, Transition
-from trm_runtime.core.messages import LLMResult, Start, Stop, ToolResult
+from trm_runtime.core.messages import LLMResult, NestedResult, Start, Stop, ToolResult
 from trm_runtime.reading.quotations import second_score
 from trm_runtime.trm import act, reasoning, supervision
 from trm_runtime.trm.act import ACTState, Attempt
 from trm_runtime.trm.latent import LatentState, initialize_latent_state, with_note
 from trm_runtime.trm.supervision import Feedback
 
-OUTPUT_CHECK = "output_type"
+OUTPUT_CHECK, WRITER = "output_type", "writer"
+_SERVER_FAULTS = ("rate_limit", "server_error", "connection", "stalled", "bad_response", "model_error")
 
 
 class ReasoningResult(LLMResult):
@@ -66,6 +67,7 @@ class TRMMachine(Machine):
     instructions: str | None = None
     output_schema: dict[str, Any] | None = None
     early_halt: bool = True
+    _has_writer: bool = field(default=False, metadata=IF_USED)
 
     initial_answer: str | None = None
     phase: str | None = None
@@ -84,6 +86,7 @@ class TRMMachine(Machine):
     # The current answer while it is judged, and how many checks it has met.
     _judging: Attempt | None = None
     _checks_run: int = 0
+    _writer_fault: str | None = field(default=None, metadata=IF_USED)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "phase", self.status if self.status in self.phases else None)
@@ -107,17 +110,22 @@ class TRMMachine(Machine):
         best = self.best_attempt
         return Outcome(best.answer, best.score, self.act_triggered, best.checks_passed, len(self.attempts))
 
+    def _tool_turns(self) -> tuple[ChatMessage, ...]:
+        return self.best_attempt.tool_turns
+
     def _on_start(self, message: Start) -> Self:
         latent = initialize_latent_state(self.question, message.initial_answer)
         machine = replace(self, initial_answer=message.initial_answer, latent_state=latent)
         if message.initial_answer is not None:
-            return machine.move("supervising")._judge(Reply(message.initial_answer))
-        return machine.move("reasoning")._ask_for_answer(Reason, reasoning.first_prompt(self._task, bool(self.checks)))
+            return machine.move("supervising")._judge(LLMResult("", Reply(message.initial_answer)))
+        return machine.move("reasoning")._ask_for_answer(
+            Reason, reasoning.first_prompt(self._prompted_task, bool(self.checks))
+        )
 
     def _on_reasoning(self, message: LLMResult) -> Self:
         machine = self._remember("reasoning", message.reply.text).move("supervising")
         if self._judging is None:
-            return machine._judge(message.reply)
+            return machine._judge(message)
         return replace(machine, analysis=message.reply.text)._ask_critic()
 
     def _on_verdict(self, message: ToolResult) -> Self:
@@ -154,7 +162,7 @@ class TRMMachine(Machine):
         if reason := self._halting_reason():  # only without `early_halt` is there one by now
             return machine._adopt(message.reply.text)._finish(reason)
         machine = replace(machine, supervision_step=self.supervision_step + 1, analysis=None)
-        return (machine if self.critic else machine.move("supervising"))._judge(message.reply)
+        return (machine if self.critic else machine.move("supervising"))._judge(message)
 
     def _on_stop(self, message: Stop) -> Self:
         best = self.best_attempt
@@ -162,23 +170,32 @@ class TRMMachine(Machine):
             return self._finish(self._halting_reason() or message.reason)
         return self
 
-    def _judge(self, reply: Reply) -> Self:
-        machine = self._adopt(reply.text)
+    def _judge(self, message: LLMResult) -> Self:
+        reply, machine = message.reply, self._adopt(message.reply.text)
+        turns = self.attempts[-1].tool_turns if self.attempts else ()
+        if isinstance(message, NestedResult):
+            turns += message.state._tool_turns()
+            machine = replace(machine, _writer_fault=message.state.error_type)
+        attempt = Attempt(reply.text, tool_turns=turns)
         if cause := reply.incomplete:
             fault = "It was too long and was cut off. Be more concise." if reply.finish_reason == "length" else cause
-            return machine._record(Attempt(reply.text, faults=(fault,), incomplete=cause))
+            if machine._writer_fault in _SERVER_FAULTS:  # its words are for the user, and name the server
+                fault = "It broke off."
+            return machine._record(replace(attempt, faults=(fault,), incomplete=cause))
         if earlier := act.earlier_attempt(self.attempts, reply.text):
-            return machine._record(replace(earlier, repeated=True))
-        if self.attempts and supervision.is_review(reply.text, self._last_reviewed, self._system() + self._task):
+            return machine._record(replace(earlier, repeated=True, tool_turns=turns))
+        if self.attempts and supervision.is_review(
+            reply.text, self._last_reviewed, self._system() + self._prompted_task
+        ):
             fault = "It was a review, and no answer. Answer the question itself."
-            return machine._record(Attempt(reply.text, faults=(fault,), incomplete="The reply only echoed the review."))
-        return replace(machine, _judging=Attempt(reply.text), _checks_run=0)._next_check()
+            return machine._record(replace(attempt, faults=(fault,), incomplete="The reply only echoed the review."))
+        return replace(machine, _judging=attempt, _checks_run=0)._next_check()
 
     def _next_check(self) -> Self:
         assert self._judging
         if self._checks_run == len(self.checks):
             return self._after_checks()
-        arguments = {"question": self.question, "answer": self._judging.output_json or self._judging.answer}
+        arguments = {"question": self._task, "answer": self._judging.output_json or self._judging.answer}
         return self.call(self.checks[self._checks_run], arguments, key=f"check:{self._checks_run}")
 
     def _after_checks(self) -> Self:
@@ -189,18 +206,20 @@ class TRMMachine(Machine):
         machine = replace(self, _judging=attempt)
         if self.status == "supervising":
             return machine._ask_critic()
-        prompt = reasoning.analysis_prompt(self._task, attempt.answer, self.latent_state.reasoning_trace)
-        return machine.move("reasoning").ask(prompt, system=self._system(), directive=Reason)
+        prompt = reasoning.analysis_prompt(self._prompted_task, attempt, self.latent_state.reasoning_trace)
+        return machine.move("reasoning").ask(
+            prompt, system=self._system(), directive=Reason, step=self.supervision_step
+        )
 
     def _ask_critic(self) -> Self:
         assert self._judging
         task = reasoning.task_prompt(self.question, self.criteria, None)
-        prompt = supervision.critic_prompt(task, self._judging.answer, self.analysis)
+        prompt = supervision.critic_prompt(task, self._judging, self.analysis)
         messages = [ChatMessage("user", prompt)]
         if (review := self._judging.review) is not None:
             messages += [ChatMessage("assistant", review or "…"), ChatMessage("user", supervision.SCORE_AGAIN)]
-        system = reasoning.system_prompt(None, bool(self.checks))
-        return self.ask(messages, system=system, directive=Supervise, temperature=0.0)
+        options: dict[str, Any] = {"temperature": 0.0, "step": self.supervision_step, "is_judge": True}
+        return self.ask(messages, system=self._system(is_judge=True), directive=Supervise, **options)
 
     def _record(self, attempt: Attempt) -> Self:
         """Close the step with this attempt, then halt or improve."""
@@ -230,7 +249,7 @@ class TRMMachine(Machine):
         )
         if self.early_halt and (reason := machine._halting_reason()):
             return machine._finish(reason)
-        prompt = reasoning.improvement_prompt(self._task, attempts, self.analysis, self.initial_answer)
+        prompt = reasoning.improvement_prompt(self._prompted_task, attempts, self.analysis, self.initial_answer)
         return machine.move("improving")._ask_for_answer(Improve, prompt)
 
     def _halting_reason(self) -> str | None:
@@ -245,6 +264,8 @@ class TRMMachine(Machine):
     def _finish(self, reason: str) -> Self:
         best = self.best_attempt
         if best.incomplete:
+            if self._writer_fault in _SERVER_FAULTS:
+                return self.fail(f"No whole answer came. {self.attempts[-1].incomplete}", error_type=self._writer_fault)
             return self.fail(f"No whole answer came. {best.incomplete}", error_type="incomplete_reply")
         if self._lacks_output(best):
             fault = next(attempt.faults[0] for attempt in reversed(self.attempts) if not attempt.incomplete)
@@ -257,20 +278,28 @@ class TRMMachine(Machine):
         return machine.complete(best.answer, reason)
 
     @property
-    def _task(self) -> str:
+    def _prompted_task(self) -> str:
         return reasoning.task_prompt(self.question, self.criteria, self.output_schema)
 
     @property
     def _last_reviewed(self) -> Attempt:
         return next((each for each in reversed(self.attempts) if each.review), self.attempts[-1])
 
-    def _system(self, hint: str | None = None) -> str:
-        return reasoning.system_prompt(self.instructions, bool(self.checks), hint)
+    def _system(self, hint: str | None = None, *, is_judge: bool = False) -> str:
+        instructions = None if is_judge else self.instructions
+        unattended = not (self._setting.history or self._setting.instructions)
+        return reasoning.system_prompt(instructions, checked=bool(self.checks), unattended=unattended, hint=hint)
 
     def _ask_for_answer(self, directive: type[CallLLMStream], prompt: reasoning.Prompt) -> Self:
-        options = {"temperature": prompt.temperature, "response_schema": self.output_schema}
         return self.ask(
-            prompt.turns, system=self._system(prompt.hint), phase=self.status, directive=directive, **options
+            prompt.turns,
+            system=self._system(prompt.hint),
+            directive=directive,
+            temperature=prompt.temperature,
+            response_schema=self.output_schema,
+            step=len(self.attempts) + 1,
+            is_answer=True,
+            strategy=WRITER if self._has_writer else None,
         )
 
     def _adopt(self, answer: str) -> Self:

@@ -24,14 +24,23 @@ class Prompt(NamedTuple):
     temperature: float | None = None
 
 
-def system_prompt(instructions: str | None, checked: bool, hint: str | None = None) -> str:
-    standing = (instructions, _EXACTLY) if checked else (instructions or _UNATTENDED,)
+def system_prompt(instructions: str | None, *, checked: bool, unattended: bool, hint: str | None = None) -> str:
+    standing = (instructions, _EXACTLY) if checked else (instructions or _UNATTENDED * unattended,)
     return " ".join(filter(None, ("\n\n".join(filter(None, standing)), hint)))
 
 
 def sections(task: str, **parts: str | None) -> str:
     """The task as the first call had it, and then each text whole, between tags of its name."""
     return "\n\n".join([task, *(f"<{name}>\n{text}\n</{name}>" for name, text in parts.items() if text)])
+
+
+def shown(task: str, attempt: Attempt, **more: str | None) -> str:
+    """An answer as a judge gets it, with what its tools returned."""
+    calls = {call.id: f"{call.name}({call.arguments})" for turn in attempt.tool_turns for call in turn.tool_calls}
+    results = (
+        f"{calls.get(t.tool_call_id or '')} returned: {t.content}" for t in attempt.tool_turns if t.role == "tool"
+    )
+    return sections(task, tool_results="\n".join(results), answer=attempt.answer, **more)
 
 
 def task_prompt(question: str, criteria: str | None, schema: dict[str, Any] | None) -> str:
@@ -43,9 +52,9 @@ def task_prompt(question: str, criteria: str | None, schema: dict[str, Any] | No
     return "\n\n".join(parts)
 
 
-def analysis_prompt(task: str, answer: str, trace: Sequence[str]) -> str:
+def analysis_prompt(task: str, attempt: Attempt, trace: Sequence[str]) -> str:
     return (
-        sections(task, answer=answer, notes_so_far="\n".join(trace))
+        shown(task, attempt, notes_so_far="\n".join(trace))
         + "\n\nAnalyse this answer in a few sentences. Check its facts and its logic against the question at the top,"
         " and say what is wrong or missing. Do not rewrite it."
     )
@@ -61,11 +70,16 @@ def improvement_prompt(task: str, attempts: Sequence[Attempt], analysis: str | N
     latest = attempts[-1]
     faults = "\n".join(latest.faults)
     if not starts_afresh(attempts):
-        return Prompt(_revising(task, latest.answer, analysis, faults or latest.review))
+        return Prompt(_revising(task, latest.tool_turns, latest.answer, analysis, faults or latest.review))
     hint, temperature = f"Avoid this fault of an earlier answer: {faults}", 1.0 if latest.repeated else 0.7
     if given is not None:
         own = "\n".join(attempts[0].faults) or attempts[0].review
-        return Prompt(_revising(task, given, own, None if faults == own else hint), None, temperature)
+        return Prompt(
+            _revising(task, latest.tool_turns, given, own, None if faults == own else hint), None, temperature
+        )
+    if latest.tool_turns:  # they are kept, and some servers want an answer between a result and a question
+        draft = "(No answer yet.)" if latest.incomplete else latest.answer
+        return Prompt(_revising(task, latest.tool_turns, draft, faults), None, temperature)
     # After the question, a small model takes a fault for the task. A tool's long output is no system prompt, though.
     if len(faults) <= _SHORT_FAULT:
         return Prompt(_asking(task), hint, temperature)
@@ -76,10 +90,12 @@ def _asking(text: str) -> tuple[ChatMessage, ...]:
     return (ChatMessage("user", text),)
 
 
-def _revising(task: str, draft: str, *feedback: str | None) -> tuple[ChatMessage, ...]:
+def _revising(
+    task: str, tool_turns: Sequence[ChatMessage], draft: str, *feedback: str | None
+) -> tuple[ChatMessage, ...]:
     """The draft is the model's own turn. Between tags, a small model skips the feedback and echoes the tags."""
     request = "\n".join([_REVISE, *filter(None, feedback)])
-    return ChatMessage("user", task), ChatMessage("assistant", draft), ChatMessage("user", request)
+    return ChatMessage("user", task), *tool_turns, ChatMessage("assistant", draft), ChatMessage("user", request)
 
 
 def starts_afresh(attempts: Sequence[Attempt]) -> bool:

@@ -1,7 +1,7 @@
 """`TRM`: the loop's options, and its checks."""
 
 import copy
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any, cast, overload
 
@@ -10,9 +10,11 @@ from trm_runtime.core.functions import name_of
 from trm_runtime.core.machine import Machine
 from trm_runtime.core.options import require_count, require_functions, require_number, require_prompt, require_type
 from trm_runtime.core.result import OutputT
-from trm_runtime.core.strategy import Strategy
+from trm_runtime.core.strategy import Strategy, require_writer
+from trm_runtime.react import ReAct
+from trm_runtime.tools.tool import Tool
 from trm_runtime.trm.checks import Check, OutputType, check_function
-from trm_runtime.trm.machine import OUTPUT_CHECK, TRMMachine
+from trm_runtime.trm.machine import OUTPUT_CHECK, WRITER, TRMMachine
 
 
 class TRM(Strategy[OutputT]):
@@ -32,6 +34,8 @@ class TRM(Strategy[OutputT]):
         criteria: str | None = None,
         instructions: str | None = None,
         early_halt: bool = True,
+        writer: Strategy[Any] | Machine | None = None,
+        tools: Iterable[Callable[..., Any] | Tool] = (),
     ) -> None: ...
 
     @overload
@@ -46,6 +50,8 @@ class TRM(Strategy[OutputT]):
         criteria: str | None = None,
         instructions: str | None = None,
         early_halt: bool = True,
+        writer: Strategy[Any] | Machine | None = None,
+        tools: Iterable[Callable[..., Any] | Tool] = (),
     ) -> None: ...
 
     def __init__(
@@ -59,6 +65,8 @@ class TRM(Strategy[OutputT]):
         criteria: str | None = None,
         instructions: str | None = None,
         early_halt: bool = True,
+        writer: Strategy[Any] | Machine | None = None,
+        tools: Iterable[Callable[..., Any] | Tool] = (),
     ) -> None:
         require_count("max_supervision_steps", max_supervision_steps)
         require_number("act_threshold", act_threshold, 0, 1)
@@ -66,6 +74,11 @@ class TRM(Strategy[OutputT]):
         require_type("early_halt", early_halt, bool)
         require_prompt("criteria", criteria)
         require_prompt("instructions", instructions)
+        require_writer(writer)
+        if tools := list(tools) if isinstance(tools, Iterable) else tools:
+            if writer is not None:
+                raise ValueError("Give tools or a writer, not both: tools=[...] is short for writer=ReAct([...]).")
+            writer = ReAct(tools)
         self._output_type = None if output_type is None else OutputType(output_type)
         machine = TRMMachine(
             max_supervision_steps=max_supervision_steps,
@@ -74,8 +87,9 @@ class TRM(Strategy[OutputT]):
             criteria=criteria,
             instructions=instructions,
             early_halt=early_halt,
+            _has_writer=writer is not None,
         )
-        super().__init__(machine)
+        super().__init__(machine, strategies={} if writer is None else {WRITER: writer})
         if self._output_type:
             self.machine = replace(machine, checks=(OUTPUT_CHECK,), output_schema=self._output_type.schema)
             self.functions["check:0"] = self._output_type.check
@@ -84,7 +98,8 @@ class TRM(Strategy[OutputT]):
     def _add_checks(self, checks: Sequence[Check]) -> None:
         # Keyed by position, so that a resumed run finds its checks whatever they are called now.
         first = len(self.machine.checks)
-        self.functions = self.functions | {f"check:{n}": check_function(c) for n, c in enumerate(checks, first)}
+        added = {f"check:{n}": check_function(check, self._output_type) for n, check in enumerate(checks, first)}
+        self.functions = self.functions | added
         self.machine = replace(self.machine, checks=(*self.machine.checks, *map(name_of, checks)))
 
     def _with_checks(self, checks: Sequence[Check]) -> "TRM[OutputT]":
@@ -97,6 +112,8 @@ class TRM(Strategy[OutputT]):
         return strategy
 
     def _difference(self, stored: TRMMachine) -> str | None:
+        if stored._has_writer != self.machine._has_writer and not stored.finished:
+            return "tools or a writer" if stored._has_writer else "no tools and no writer"
         if len(stored.checks) != len(self.machine.checks):
             return f"{len(stored.checks)} check(s), not {len(self.machine.checks)}"
         return None if stored.output_schema == self.machine.output_schema else "another output_type"

@@ -9,7 +9,8 @@ from typing import Any
 import gguf
 import numpy as np
 from gguf.utility import LocalTensor, SafetensorsLocal
-from huggingface_hub.utils.tqdm import tqdm
+from huggingface_hub.utils.tqdm import are_progress_bars_disabled
+from tqdm.auto import tqdm
 
 _Kind = gguf.GGMLQuantizationType
 # Each setting's proven value, which is also its default.
@@ -84,7 +85,10 @@ def convert(folder: Path, target: Path) -> None:
         writer.write_header_to_file()
         writer.write_kv_data_to_file()
         writer.write_ti_data_to_file()
-        with tqdm(total=weights, desc="Converting", unit=" weights", unit_scale=True, mininterval=1) as progress:
+        is_quiet = are_progress_bars_disabled()
+        with tqdm(
+            total=weights, desc="Converting", unit=" weights", unit_scale=True, mininterval=1, disable=is_quiet
+        ) as progress:
             for name, tensor in tensors.items():
                 writer.write_tensor_data(_quantized(_rows(name, tensor, config), tensor.dtype, kinds[name]))
                 progress.update(math.prod(tensor.shape))

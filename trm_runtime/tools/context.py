@@ -1,0 +1,66 @@
+"""`Context`: what a tool or a check may know of the request that it serves."""
+
+import inspect
+import re
+from collections.abc import Callable
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from functools import partial
+from types import UnionType
+from typing import Annotated, Any, Generic, Union, get_args, get_origin
+
+from typing_extensions import TypeVar
+
+DepsT = TypeVar("DepsT", default=Any, covariant=True)
+
+
+@dataclass(frozen=True)
+class Context(Generic[DepsT]):
+    """Given to a parameter that is annotated with it. The model never sees that parameter.
+
+    `call_id` stays the same when a call is made again. `output` is a check's: the answer's validated value.
+    """
+
+    deps: DepsT = field(repr=False)
+    request_id: str = ""
+    call_id: str = ""
+    output: Any = None
+
+
+# Each call runs in a task of its own, so no other sees its value.
+current: ContextVar[Context[Any]] = ContextVar("trm_runtime.context")
+
+
+def current_context() -> Context[Any]:
+    return current.get(None) or Context(None)
+
+
+def context_parameter(function: Callable[..., Any]) -> inspect.Parameter | None:
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return None
+    bound = function.keywords if isinstance(function, partial) else {}
+    return next(
+        (each for each in parameters if each.name not in bound and _is_context(each.annotation, function)), None
+    )
+
+
+def globals_of(function: Callable[..., Any]) -> dict[str, Any]:
+    source = function.func if isinstance(function, partial) else function
+    code = source if inspect.isroutine(source) or inspect.isclass(source) else type(source).__call__
+    return getattr(inspect.unwrap(code), "__globals__", None) or vars(inspect.getmodule(code) or inspect)
+
+
+def _is_context(hint: Any, function: Callable[..., Any]) -> bool:
+    if isinstance(hint, str):
+        # Only its head is looked up, since the type of `deps` may be local, or imported for type checkers alone.
+        if not (head := re.match(r"""['"]?(?:(?:typing\.)?(?:Optional|Annotated)\[)?([\w.]+)""", hint)):
+            return False
+        first, *rest = head[1].split(".")
+        hint = globals_of(function).get(first, Context if head[1] == "Context" else None)
+        for name in rest:
+            hint = getattr(hint, name, None)
+    if get_origin(hint) in (Annotated, Union, UnionType):
+        return _is_context(get_args(hint)[0], function)
+    return (get_origin(hint) or hint) is Context
