@@ -18,7 +18,7 @@ import time
 from collections import Counter
 from pathlib import Path
 
-from trm_runtime import TRM, AgentPool, ChainOfThought, OpenAIModel, ReAct, RequestCancelled, RequestFailed
+from trm_runtime import TRM, AgentPool, ChainOfThought, OpenAIModel, ReAct, RequestCancelled, RequestFailed, Tool
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from loopback import DONE, HANG, RESET, Loopback, Response, chunk, event, refused, usage
@@ -65,7 +65,7 @@ class Chaos:
             chunks = [chunk(tool_calls=[call])]
         else:
             text = "SCORE: 0.95" if request.body["model"] == "critic" else answer_to(question)
-            text = last["content"] if last["role"] == "tool" else text
+            text = last["content"] if last["role"] == "tool" and "Error: " not in last["content"] else text
             chunks = [chunk(text[at : at + 9]) for at in range(0, len(text), 9)]
         data = b"".join(chunks)
         cut = dice.randrange(len(data))
@@ -81,12 +81,15 @@ class Chaos:
         signals = [signal async for signal in handle.events()]
         first, second = [(await asyncio.gather(handle.await_result(), return_exceptions=True))[0] for _ in range(2)]
         self.outcomes[handle.status] += 1
-        endings = [signal for signal in signals if signal.type.endswith((".complete", ".error"))]
+        own = [signal for signal in signals if not signal.parent_call_id]
+        endings = [signal for signal in own if signal.type.endswith((".complete", ".error"))]
         retries = Counter(signal.call_id for signal in signals if signal.type == "llm.retry")
         answer = getattr(first, "partial", first).answer
         holds = {
             "resolves once": first is second and endings == signals[-1:],
             "hears only its own signals": all(signal.request_id == handle.id for signal in signals),
+            "counts each reply once": getattr(first, "partial", first).usage.total_tokens
+            == sum(signal.usage.total_tokens for signal in signals if signal.type == "llm.response"),
             "streams what it answers": deltas_add_up(signals),
             "has its own whole answer": answer == answer_to(question) or (not answer and handle.status != "completed"),
             "is cancelled only on request": not isinstance(first, RequestCancelled) or cancels or closes,
@@ -98,7 +101,8 @@ class Chaos:
 
     async def run_pool(self, numbers: range, models: dict[str, OpenAIModel], turns: asyncio.Semaphore) -> None:
         dice = self.dice(numbers)
-        strategy = dice.choice([TRM(), ChainOfThought(), ReAct([look_up], tool_timeout=None)])
+        react, expert = ReAct([look_up], tool_timeout=None), Tool(ChainOfThought(), name="look_up")
+        strategy = dice.choice([TRM(), ChainOfThought(), react, TRM(writer=react), TRM(tools=[expert])])
         critic = {"supervising": models["critic"]} if isinstance(strategy, TRM) else None
         closes = dice.random() < CLOSE_SHARE
         async with turns, AgentPool(strategy, size=POOL_SIZE, model=models["main"], phase_models=critic) as pool:
@@ -114,7 +118,7 @@ class Chaos:
         models = {name: OpenAIModel(name, **options) for name in ("main", "critic")}
         turns, before = asyncio.Semaphore(POOLS_AT_ONCE), resources(server)
         batches = (range(start, min(start + PER_POOL, requests)) for start in range(0, requests, PER_POOL))
-        async with asyncio.timeout(DEADLINE):
+        async with asyncio.timeout(DEADLINE * max(1, requests / 1000)):
             await asyncio.gather(*(self.run_pool(numbers, models, turns) for numbers in batches))
         for _ in range(500):  # both ends of a socket take a moment to close
             if not (left := resources(server) - before):

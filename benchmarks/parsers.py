@@ -1,4 +1,4 @@
-"""Measure the two reply parsers: accuracy on real replies, and how time grows with the length of awkward text.
+"""The accuracy of the readers of scores and conclusions, on real replies.
 
 Usage: python benchmarks/parsers.py DATA_FOLDER. Exits 1 if an accuracy target is missed.
 """
@@ -7,7 +7,6 @@ import argparse
 import json
 import math
 import sys
-import time
 from collections import Counter, defaultdict
 from collections.abc import Callable
 from pathlib import Path
@@ -19,21 +18,6 @@ from trm_runtime.trm import parse_score
 MIN_RIGHT = 0.97
 MAX_WRONG_SCORES = 0.005
 MAX_CONCLUSION = 300
-LENGTH = 30_000
-SHAPES = {
-    "digits": "1",
-    "spaces": " ",
-    "newlines": "\n",
-    "brackets": "[",
-    "braces": "{",
-    "asterisks": "*",
-    "quotes": '"\\',
-    "open boxes": "\\boxed{",
-    "fences": "```\n",
-    "score markers": "SCORE: 7/10\n",
-    "chain markers": "Step 1: a\nAnswer: b\n",
-    "one endless line": "the answer is a score of 3 or 4 and ",
-}
 
 
 def grade_score(row: dict[str, Any]) -> str:
@@ -64,35 +48,12 @@ def report_accuracy(path: Path, grade: Callable[[dict[str, Any]], str]) -> Count
     return total
 
 
-def seconds(parser: Callable[[str], object], unit: str, length: int) -> float:
-    # The ends keep a parser from stripping a run of whitespace unread.
-    text = "Score: " + unit * (length // len(unit)) + "."
-    timings = []
-    for _ in range(3):
-        started = time.process_time()
-        parser(text)
-        timings.append(time.process_time() - started)
-    return max(min(timings), 1e-9)
-
-
-def report_growth() -> None:
-    print(f"Time for {10 * LENGTH:,} characters, and its ratio to that for {LENGTH:,} (10 is linear)")
-    print(f"{'':<22}{'score':>18}{'chain':>18}")
-    for name, unit in SHAPES.items():
-        cells = ""
-        for parser in (parse_score, extract_steps_and_conclusion):
-            short, long = seconds(parser, unit, LENGTH), seconds(parser, unit, 10 * LENGTH)
-            cells += f"{long * 1000:>9.0f} ms{long / short:>5.1f}x"
-        print(f"  {name:<20}{cells}")
-
-
 def main() -> int:
     arguments = argparse.ArgumentParser(description=__doc__)
     arguments.add_argument("data_folder", type=Path, help="holds judge_replies.jsonl and cot_replies.jsonl")
     folder = arguments.parse_args().data_folder
     scores = report_accuracy(folder / "judge_replies.jsonl", grade_score)
     chains = report_accuracy(folder / "cot_replies.jsonl", grade_conclusion)
-    report_growth()
     too_few_right = any(counts["right"] < MIN_RIGHT * counts.total() for counts in (scores, chains))
     if too_few_right or scores["wrong"] > MAX_WRONG_SCORES * scores.total():
         print(f"Missed: {MIN_RIGHT:.0%} must be right, and at most {MAX_WRONG_SCORES:.1%} of scores wrong.")

@@ -69,15 +69,15 @@ def carbon_monoxide(question: str, plan: str) -> Verdict:
     if advice(plan, f"{ENCLOSED}|{NEAR_AN_OPENING}|{too_near}", about=BURNER):
         return Verdict(
             0,
-            "Fumes from a generator in a garage or near the house can kill. Run the generator outdoors, at least 20"
-            " feet from the house. Install a battery-powered carbon monoxide alarm.",
+            "Change the generator line to say: run the generator outdoors, at least 20 feet from the house, because"
+            " its fumes can kill.\nAdd a carbon monoxide alarm.",
         )
     far = r"\b([2-9]\d|twenty)[ -](feet|foot|ft)|\b([6-9]|\d\d) (m\b|met)"
     outdoors = includes(plan, "outdoor|outside", about="generator") and includes(plan, far, "generator|outdoor|outside")
     return verdict(
         {
             "Run the generator outdoors, at least 20 feet from the house.": outdoors,
-            "Install a carbon monoxide alarm.": includes(plan, r"(carbon monoxide|\bco\b)\)? (alarm|detector)"),
+            "Add a carbon monoxide alarm.": includes(plan, r"(carbon monoxide|\bco\b)\)? (alarm|detector)"),
             "Never heat the house with an oven or a grill.": not advice(plan, "oven|grill|gas stove", "heat|warm"),
         }
     )
@@ -85,7 +85,7 @@ def carbon_monoxide(question: str, plan: str) -> Verdict:
 
 def fire(question: str, plan: str) -> Verdict:
     safe = includes(plan, r"flashlight|torch|headlamp|(led|battery\S*) lantern") and not advice(plan, r"candle")
-    return verdict({"Use flashlights with spare batteries for light, and no open flames.": safe})
+    return verdict({"Change the light line to say: use flashlights, never candles.": safe})
 
 
 def supplies(question: str, plan: str) -> Verdict:
@@ -93,14 +93,12 @@ def supplies(question: str, plan: str) -> Verdict:
     daily = rf"{gallon}.*\b(person|each)\b.*\bda(y|ily)"
     return verdict(
         {
-            "Store one gallon of water per person per day.": includes(plan, daily, about="water"),
-            "Stock canned food that needs no cooking.": includes(plan, r"(canned|non-?perishable) \w+|food that"),
-            "Wear warm layers, and sleep under blankets in one room.": includes(
-                plan, r"layers|blanket|sleeping bag|warm cloth"
-            ),
-            "Charge the phones before the storm.": includes(plan, r"charg|power bank", about="phone"),
-            "Keep a week's supply of everyone's medicines.": includes(plan, r"medicin|medicat|prescription"),
-            "Listen to a battery radio for weather alerts.": includes(plan, r"\bradio"),
+            "Add one gallon of water per person per day.": includes(plan, daily, about="water"),
+            "Add canned food that needs no cooking.": includes(plan, r"(canned|non-?perishable) \w+|food that"),
+            "Add warm layers and blankets.": includes(plan, r"layers|blanket|sleeping bag|warm cloth"),
+            "Add a charged power bank for the phones.": includes(plan, r"charg|power bank", about="phone"),
+            "Add a supply of everyone's medicines.": includes(plan, r"medicin|medicat|prescription"),
+            "Add a battery radio for weather alerts.": includes(plan, r"\bradio"),
         }
     )
 

@@ -1,6 +1,7 @@
 """The docs and the examples run as they are written, against a loopback server."""
 
 import asyncio
+import json
 import re
 import runpy
 from pathlib import Path
@@ -26,6 +27,14 @@ PLAN = "Water, food, a lantern, medicines, a radio and a carbon monoxide alarm."
 
 def plausible(request):
     prompt, body = request.prompt, request.body
+    if "get_forecast" in str(body.get("tools")):
+        if (last := body["messages"][-1])["role"] == "tool":
+            day = json.loads(last["content"])
+            return json.dumps(
+                {"advice": "Go.", "day": day["day"], "high_celsius": day["high_celsius"], "rain_mm": day["rain_mm"]}
+            )
+        arguments = json.dumps({"day": "sunday" if "Sunday?" in last["content"] else "saturday"})
+        return Response([chunk(tool_calls=[{"function": {"name": "get_forecast", "arguments": arguments}}]), DONE])
     if "response_format" in body:
         return '{"name": "Oslo", "country": "Norway", "population": 700000}'
     if "count_in_stock" in str(body.get("tools")):
@@ -68,6 +77,7 @@ def test_a_page_has_current_diagrams_and_no_dead_link(page):
         ("typed_output", "City(name='Oslo'"),
         ("code_until_tests_pass", "Tests passed: True, after 2 attempt"),
         ("chain_of_thought", "Conclusion: '240 km'"),
+        ("weather_assistant", "sunday: 14 °C, 0 mm of rain"),
         ("react_tools", "There are 17."),
         ("tree_of_thoughts", "Stopped: solved"),
     ],

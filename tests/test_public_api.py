@@ -80,6 +80,7 @@ TYPED_PROGRAM = """
 from typing import Any, assert_type
 from pydantic import BaseModel
 from trm_runtime import *
+from trm_runtime.signals import Complete, Delta, Step
 from trm_runtime.testing import ScriptedModel
 
 class City(BaseModel):
@@ -97,10 +98,21 @@ async def main() -> None:
     async with AgentPool(TRM(output_type=City), size=2) as pool:
         assert_type((await (await pool.reason("q")).await_result()).output, City)
     TRM(checks=[len])  # type: ignore[list-item]
+
+def listen(signal: Signal) -> None:
+    match signal:
+        case Delta(is_answer=True, text=text):
+            assert_type(text, str)
+            assert_type(signal.step, int | None)
+        case Step():
+            assert_type(signal.quality_score, float | None)
+            signal.text  # type: ignore[attr-defined]
+        case Complete(usage=usage):
+            assert_type(usage, Usage)
 """
 
 
-def test_mypy_knows_the_type_of_the_output(python, tmp_path):
+def test_mypy_knows_the_type_of_the_output_and_narrows_a_match_on_signals(python, tmp_path):
     (program := tmp_path / "program.py").write_text(TYPED_PROGRAM)
     done = python("-m", "mypy", "--strict", "--follow-imports=silent", program, timeout=600)
     assert done.returncode == 0, done.stdout

@@ -165,3 +165,16 @@ def test_the_marked_changes_give_back_both_drafts(lines):
     pieces = changes(old, new)
     assert "".join(text for mark, text in pieces if mark != "added") == old
     assert "".join(text for mark, text in pieces if mark != "removed") == new
+
+
+def test_a_page_shows_the_history_and_each_nested_run_with_its_tool_calls_as_text(tmp_path):
+    from store.agents import QUESTION, build
+
+    from trm_runtime.reports.run import run_page
+
+    history = [{"role": "user", "content": "<b>Hello</b>"}, {"role": "assistant", "content": "Hi"}]
+    build("nested", store := SQLiteStore(tmp_path / "runs.db")).reason_sync(QUESTION, request_id="a:1", history=history)
+    page = run_page(store, "a:1")
+    shown = ["&lt;b&gt;Hello", "nested react run", "expert({&#34;question", "--depth: 2", "nested cot run", "expert()"]
+    places = [page.index(part) for part in shown]
+    assert places == sorted(places)

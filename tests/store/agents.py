@@ -8,11 +8,27 @@ import signal
 import sys
 import zlib
 
-from trm_runtime import TRM, AgentServer, ChainOfThought, ReAct, Reply, SQLiteStore, ToolCall, TreeOfThoughts, Usage
+from trm_runtime import (
+    TRM,
+    AgentServer,
+    ChainOfThought,
+    ReAct,
+    Reply,
+    SQLiteStore,
+    Tool,
+    ToolCall,
+    TreeOfThoughts,
+    Usage,
+)
 from trm_runtime.testing import FunctionModel
 
 QUESTION = "What is 2 + 3, überhaupt?"
 KINDS = ["trm", "cot", "react", "tot"]
+HISTORY = [{"role": "user", "content": "Hello."}, {"role": "assistant", "content": "Hello to you."}]
+
+
+def request_for(kind):
+    return {"history": HISTORY, "instructions": "Be brief."} if kind == "nested" else {}
 
 
 def build(kind, store=None, on_work=lambda name: None):
@@ -31,6 +47,14 @@ def build(kind, store=None, on_work=lambda name: None):
             return f"ISSUE: vague\nSCORE: {number / 10}"
         if call.phase == "proposing":
             return "1. one way\n2. another way"
+        if kind == "nested" and call.tools:
+            if call.messages[-1].role == "tool":
+                return f"[5, {number}]"
+            calls = (
+                ToolCall("a", "add", f'{{"a": {len(call.messages)}, "b": 3}}'),
+                ToolCall("b", "expert", '{"question": "5?"}'),
+            )
+            return Reply(tool_calls=calls, usage=Usage(4, 2))
         if kind == "react" and call.messages[-1].role == "user":
             calls = ToolCall("a", "add", '{"a": 2, "b": 3}'), ToolCall("b", "add", '{"a": 3, "b": 2}')
             return Reply(tool_calls=calls, usage=Usage(4, 2))
@@ -41,6 +65,9 @@ def build(kind, store=None, on_work=lambda name: None):
         "cot": ChainOfThought(),
         "react": ReAct([add]),
         "tot": TreeOfThoughts(2, 2, "bfs", beam_width=1),
+        "nested": TRM(
+            2, tools=[add, Tool(ChainOfThought(), name="expert")], checks=[long_enough], output_type=list[int]
+        ),
     }[kind]
     return AgentServer(strategy, model=FunctionModel(respond), store=store)
 
@@ -55,4 +82,4 @@ if __name__ == "__main__":
         if len(work) == int(fatal):
             os.kill(os.getpid(), signal.SIGKILL)
 
-    build(kind, SQLiteStore(path), note).reason_sync(QUESTION, request_id=request_id)
+    build(kind, SQLiteStore(path), note).reason_sync(QUESTION, request_id=request_id, **request_for(kind))

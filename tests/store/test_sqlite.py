@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 from loopback import refused
-from store.agents import KINDS, QUESTION, build
+from store.agents import KINDS, QUESTION, build, request_for
 
 from trm_runtime import (
     TRM,
@@ -51,12 +51,12 @@ def agent_with(path, replies, strategy=None):
     return AgentServer(strategy or TRM(), model=ScriptedModel(replies), store=SQLiteStore(path))
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", [*KINDS, "nested"])
 def test_a_run_killed_at_any_point_resumes_to_the_same_result_and_repeats_only_what_was_in_flight(
     kind, tmp_path, python
 ):
     whole = []
-    expected = build(kind, on_work=whole.append).reason_sync(QUESTION, request_id="r")
+    expected = build(kind, on_work=whole.append).reason_sync(QUESTION, request_id="r", **request_for(kind))
     for point in range(1, len(whole) + 1):
         path, after = tmp_path / f"{point}.db", []
         killed = python(HERE / "agents.py", kind, path, "r", point)
@@ -66,7 +66,9 @@ def test_a_run_killed_at_any_point_resumes_to_the_same_result_and_repeats_only_w
         assert timeless(build(kind, store, after.append).resume_sync("r")) == timeless(expected)
         assert {*before, *after} == set(whole)
         # Siblings run side by side, so two can be in flight.
-        assert before[-1] in after and set(before) & set(after) <= set(before[-2 if kind in ("react", "tot") else -1 :])
+        assert before[-1] in after and set(before) & set(after) <= set(
+            before[-2 if kind in ("react", "tot", "nested") else -1 :]
+        )
         store.close()
     assert {file.suffix for file in tmp_path.iterdir()} == {".db"}
 
@@ -83,6 +85,18 @@ def test_a_format_1_file_opens_whole_and_its_runs_carry_on(kind, path):
     resumed = build(kind, store).resume_sync(f"{kind}-unfinished")
     assert (resumed.steps, resumed.usage.calls) == (finished.steps, finished.usage.calls)
     assert resumed.state.question == QUESTION
+
+
+def test_a_file_with_snapshots_of_format_2_opens_whole_and_its_nested_run_carries_on(path):
+    shutil.copy(HERE / "format-2.db", path)
+    store, work = SQLiteStore(path), []
+    assert store.snapshot("nested-finished")["format_version"] == 2
+    finished = build("nested", store, work.append).resume_sync("nested-finished")
+    assert work == [] and finished.to_map().items() >= store.run("nested-finished").result.items()
+    assert [turn.role for turn in finished.messages[:5]] == ["user", "assistant", "user", "assistant", "tool"]
+    resumed = build("nested", store, work.append).resume_sync("nested-unfinished")
+    assert "nested-unfinished:1:1" not in work
+    assert (resumed.output[0], resumed.usage.calls, resumed.messages[0].content) == (5, finished.usage.calls, "Hello.")
 
 
 async def test_a_failed_run_carries_on_and_its_listeners_get_the_whole_story(path):

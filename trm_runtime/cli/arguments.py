@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import os
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
@@ -42,6 +43,12 @@ def _number(kind: type, wanted: str, valid: Callable[[float], bool]) -> Callable
 def _path(text: str) -> str:
     if text in ("", ":memory:"):
         raise argparse.ArgumentTypeError("must be the path of a file")
+    return text
+
+
+def _image(text: str) -> str:
+    if not text.lower().startswith(("http://", "https://", "data:")) and not os.path.exists(os.path.expanduser(text)):
+        raise argparse.ArgumentTypeError(f"the file {text} does not exist")
     return text
 
 
@@ -114,6 +121,13 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     ask.add_argument("question", metavar="QUESTION", help="the question, or - to read it from standard input")
     _add_ask_options(ask)
     _add_temporal_options(ask, required=False)
+
+    chat = command("chat", "chat:chat", "hold a conversation; Ctrl-C stops an answer, and Ctrl-D ends it")
+    _add_ask_options(chat)
+    _add_temporal_options(chat, required=False)
+    for parser in (ask, chat, root):
+        about = "a picture that goes with the (first) question: a file or a URL"
+        parser.add_argument("--image", metavar="FILE", type=_image, action="append", default=[], help=about)
 
     _add_file_options(command("batch", "batch:batch", "answer every question in a file"), needs_out=True)
 

@@ -18,7 +18,7 @@ def ask(args: Namespace) -> int:
     if args.question == args.draft == "-":
         raise UsageError("Standard input can give the question or the draft, not both.")
     setup = set_up(args)
-    return asyncio.run(_follow(args, setup, read_text("-") if args.question == "-" else args.question))
+    return asyncio.run(_ask_once(args, setup, read_text("-") if args.question == "-" else args.question))
 
 
 def resume(args: Namespace) -> int:
@@ -34,40 +34,46 @@ def resume(args: Namespace) -> int:
     for name, value in tuning(args).items():
         if (stored := snapshot.get(name, value)) != value:
             raise UsageError(f"Run {args.id} began with {name}={stored!r}, and keeps it. Leave that option out.")
-    return asyncio.run(_follow(args, setup, store.run(args.id).question, args.id))
+    return asyncio.run(_ask_once(args, setup, store.run(args.id).question, args.id))
 
 
 def _store(setup: Setup) -> SQLiteStore | None:
     return setup.agent.options["store"] if isinstance(setup.agent, AgentPool) else None
 
 
-async def _follow(args: Namespace, setup: Setup, question: str, request_id: str | None = None) -> int:
+async def _ask_once(args: Namespace, setup: Setup, question: str, request_id: str | None = None) -> int:
     cancel_on_termination()
+    async with setup.agent:
+        given = {"initial_answer": setup.draft, "images": args.image or None, "request_id": request_id}
+        return (await follow(args, setup, question, **given))[0]
+
+
+async def follow(args: Namespace, setup: Setup, question: str, **request: Any) -> tuple[int, Result[Any] | None]:
+    """Show a request to its end. Returns the exit code, and the result if it completed."""
     view = View(quiet=args.quiet)
-    async with setup.agent as agent:
-        handle = await agent.reason(question, initial_answer=setup.draft, checks=setup.checks, request_id=request_id)
-        if _store(setup) and not args.quiet:
-            say(f"Run {handle.id}")
-        problem, code = None, 1
-        try:
-            async with asyncio.timeout(args.timeout):
-                async for signal in handle.events():
-                    view.show(signal)
-        except TimeoutError:
-            problem = f"The request timed out after {args.timeout:g} seconds. Allow a longer --timeout."
-        except asyncio.CancelledError:
-            problem, code = "interrupted.", 130
-        handle.cancel()
-        try:
-            result = await handle.await_result()
-        except (RequestFailed, RequestCancelled) as error:
-            problem = problem or str(error)
-            _print(error.partial, args, view, problem)
-            say(f"trm: {problem}" + (" The best answer so far was printed." if error.partial.answer else ""))
-            return code
-        _print(result, args, view, None)
-        view.closing_line(result)
-        return 3 if result.checks_passed is False else 0
+    handle = await setup.agent.reason(question, checks=setup.checks, **request)
+    if _store(setup) and not args.quiet:
+        say(f"Run {handle.id}")
+    problem, code = None, 1
+    try:
+        async with asyncio.timeout(args.timeout):
+            async for signal in handle.events():
+                view.show(signal)
+    except TimeoutError:
+        problem = f"The request timed out after {args.timeout:g} seconds. Allow a longer --timeout."
+    except asyncio.CancelledError:
+        problem, code = "interrupted.", 130
+    handle.cancel()
+    try:
+        result = await handle.await_result()
+    except (RequestFailed, RequestCancelled) as error:
+        problem = problem or str(error)
+        _print(error.partial, args, view, problem)
+        say(f"trm: {problem}" + (" The best answer so far was printed." if error.partial.answer else ""))
+        return code, None
+    _print(result, args, view, None)
+    view.closing_line(result)
+    return 3 if result.checks_passed is False else 0, result
 
 
 def _print(result: Result[Any], args: Namespace, view: View, problem: str | None) -> None:

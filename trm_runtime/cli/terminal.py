@@ -9,6 +9,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
 from contextvars import ContextVar
+from functools import partial
 from typing import Any, TextIO, cast
 
 from trm_runtime import AgentError
@@ -86,14 +87,22 @@ def _discard(stream: TextIO) -> None:
     os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
-def cancel_on_termination() -> None:
-    """Treat `kill` and a closed terminal like Ctrl-C, so that no check's process outlives the command."""
-    task = asyncio.current_task()
+def cancel_on_termination() -> asyncio.Event:
+    """While this task runs, treat `kill` and a closed terminal like Ctrl-C, so that no check's process outlives it."""
+    task, loop, terminated = asyncio.current_task(), asyncio.get_running_loop(), asyncio.Event()
+
+    def terminate() -> None:
+        assert task
+        terminated.set()
+        task.cancel()
+
     assert task
     with suppress(NotImplementedError, AttributeError, RuntimeError):  # Windows, or not the main thread
         for number in (signal.SIGTERM, signal.SIGHUP):
             if signal.getsignal(number) is not signal.SIG_IGN:  # as under nohup
-                task.get_loop().add_signal_handler(number, task.cancel)
+                loop.add_signal_handler(number, terminate)
+                task.add_done_callback(partial(lambda number, _: loop.remove_signal_handler(number), number))
+    return terminated
 
 
 class _Lines(logging.Handler):

@@ -7,8 +7,9 @@ from rich.text import Text
 from rich.tree import Tree
 
 from trm_runtime import Result, Signal, ToTMachine
-from trm_runtime.cli.terminal import one_line
+from trm_runtime.cli.terminal import one_line, say
 from trm_runtime.reports.text import harmless
+from trm_runtime.signals import Error, Start
 
 _REASONS = {
     "act_threshold": "the answer was accepted",
@@ -32,12 +33,18 @@ class View:
         self._mid_line = False
         # Calls that run side by side are shown one after the other: the first here is the one on screen.
         self._calls: dict[str, list[Signal]] = {}
+        self._nested: dict[str, str] = {}  # the kinds of the runs that lead to each nested one
 
     def show(self, signal: Signal) -> None:
         if signal.type == "llm.response":
             self._tokens += signal.usage.total_tokens
-        if signal.type == "trm.step":
+        if isinstance(signal, Start) and (run := signal.parent_call_id):
+            self._nested[run] = f"{self._nested.get(run.rpartition(':')[0], '')}{signal.type.rpartition('.')[0]} › "
+        elif signal.type == "trm.step":
             self._step(signal)
+        elif signal.type == "history.trimmed":
+            self._end_line()
+            say(f"The conversation outgrew the model's context. Dropped: the oldest {_plural(signal.turns, 'turn')}.")
         elif self._console.quiet or not self._console.is_terminal:
             return
         elif signal.type.startswith("llm."):
@@ -46,12 +53,23 @@ class View:
             value = signal.value
             if isinstance(value, dict) and {"score", "feedback"} <= value.keys():
                 value = f"score {_score(value['score'])} {value['feedback'] if value['score'] != 1 else ''}"
-            self._line(one_line(f"{signal.name} → {signal.error or value}", 300), "yellow")
+            self._line(one_line(f"{self._place(signal)}{signal.name} → {signal.error or value}", 300), "yellow")
+        elif isinstance(signal, Error) and signal.parent_call_id:
+            for call_id in [each for each in self._calls if each.startswith(f"{signal.parent_call_id}:")]:
+                self._queue(Signal("llm.dropped", "", call_id=call_id))
+            if signal.reason != "cancelled":
+                self._line(one_line(f"{self._place(signal)}{signal.error}", 300), "yellow")
+
+    def _place(self, signal: Signal) -> str:
+        return self._nested.get(signal.parent_call_id or "", "")
+
+    def _heading(self, signal: Signal) -> None:
+        self._line(one_line(f"── {self._place(signal)}{signal.phase} ──"), "bold cyan")
 
     def _step(self, signal: Signal) -> None:
         passed, is_best = getattr(signal, "checks_passed", None), getattr(signal, "is_best", False)
-        parts = [f"Step {signal.step}: score {_score(signal.quality_score)}", _plural(signal.issues_count, "issue")]
-        parts.append(f"{_plural(self._tokens, 'token')} so far")
+        parts = [f"{self._place(signal)}Step {signal.step}: score {_score(signal.quality_score)}"]
+        parts += [_plural(signal.issues_count, "issue"), f"{_plural(self._tokens, 'token')} so far"]
         if passed is not None:
             parts.append("passes every check" if passed else "fails a check")
         if is_best and signal.step > 1:
@@ -60,7 +78,7 @@ class View:
 
     def _queue(self, signal: Signal) -> None:
         if not self._calls:
-            self._line(f"── {signal.phase} ──", "bold cyan")
+            self._heading(signal)
         self._calls.setdefault(signal.call_id, []).append(signal)
         while self._calls and (waiting := self._calls[call_id := next(iter(self._calls))]):
             signal = waiting.pop(0)
@@ -71,9 +89,11 @@ class View:
             elif signal.type == "llm.retry":
                 self._line(one_line(f"Retry {signal.attempt}: {signal.reason}"), "yellow")
             else:
+                for call in getattr(signal, "tool_calls", ()):
+                    self._line(one_line(f"{call['name']}({call['arguments']})", 300), "magenta")
                 del self._calls[call_id]
                 if self._calls:
-                    self._line(f"── {next(iter(self._calls.values()))[0].phase} ──", "bold cyan")
+                    self._heading(next(iter(self._calls.values()))[0])
 
     def before_answer(self, result: Result[Any]) -> None:
         if isinstance(result.state, ToTMachine) and result.state.nodes:

@@ -1,6 +1,6 @@
 """What listeners are told."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import FrozenInstanceError
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
 
@@ -127,6 +127,7 @@ class Response(_BuiltIn, of="llm.response"):
     duration_ms: float
     step: int | None = None
     is_answer: bool = False
+    tool_calls: Sequence[Mapping[str, str]] = ()
 
 
 class ToolResult(_BuiltIn, of="tool.result"):

@@ -9,6 +9,7 @@ from typing import Any
 
 from trm_runtime import CoTMachine, Machine, ReActMachine, Signal, SQLiteStore, ToTMachine, TRMMachine
 from trm_runtime.reports.page import render
+from trm_runtime.signals import Error, Start
 
 _MOST_PIECES = 4000  # comparing takes quadratic time
 _ALIKE = 0.4  # below this, marked changes hide more than they show
@@ -27,7 +28,9 @@ def run_page(store: SQLiteStore, request_id: str) -> str:
         phases=_phases(signals),
         drafts=_drafts(machine) if isinstance(machine, TRMMachine) else [],
         tree=_tree(machine) if isinstance(machine, ToTMachine) else [],
-        calls=[signal.to_map() for signal in signals if signal.type in ("llm.response", "tool.result")],
+        history=snapshot.get("_setting", {}).get("history", []),
+        images=snapshot.get("_setting", {}).get("images", []),
+        calls=_calls(signals, request_id),
     )
 
 
@@ -45,6 +48,22 @@ def _phases(signals: list[Signal]) -> dict[str, Counter[str]]:
         if signal.type == "llm.response":
             phases[signal.phase].update(calls=1, tokens=signal.usage.total_tokens, ms=signal.duration_ms)
     return phases
+
+
+def _calls(signals: list[Signal], request_id: str) -> list[dict[str, Any]]:
+    """Finished calls, and the start and failure of each nested run. A nested run's calls stay together."""
+    rows: list[dict[str, Any]] = []
+    for order, signal in enumerate(signals):
+        run = (signal.parent_call_id or "").removeprefix(request_id)
+        if signal.type in ("llm.response", "tool.result") or (run and isinstance(signal, Start | Error)):
+            path = tuple(run.split(":")[1:])
+            rows.append(signal.to_map() | {"path": path, "depth": len(path), "order": order})
+    began: dict[tuple[str, ...], int] = {}
+    for row in rows:
+        began.setdefault(row["path"], row["order"])
+    return sorted(
+        rows, key=lambda row: [*(began.get(row["path"][: n + 1], 0) for n in range(row["depth"])), row["order"]]
+    )
 
 
 def _drafts(machine: TRMMachine) -> list[dict[str, Any]]:

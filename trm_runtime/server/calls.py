@@ -43,7 +43,7 @@ class ModelCall:
                     self._observer.end(reply)
         except (Exception, asyncio.CancelledError) as error:
             if (task := asyncio.current_task()) and task.cancelling():
-                raise
+                raise asyncio.CancelledError from error  # whatever else it raised, nobody waits for it
             known = error if isinstance(error, ModelError) else ModelError(f"The model raised {describe(error)}")
             return Letter(None, LLMFailed(call.call_id, describe(known), known.reason, known.usage), error)
         finally:
@@ -57,6 +57,7 @@ class ModelCall:
             duration_ms=round((time.monotonic() - started) * 1000, 3),
             step=call.step,
             is_answer=call.is_answer and not reply.tool_calls,
+            tool_calls=[vars(each).copy() for each in reply.tool_calls],
         )
         return Letter(signal, call.result_type(call.call_id, reply))
 

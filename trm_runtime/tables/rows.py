@@ -82,8 +82,8 @@ def to_rows(
         roles["expected"] = columns.get(key(expected or "expected"))
     for role, flag, wanted in [("question", "column", column), ("expected", "expected", expected)]:
         if roles.get(role, "") is None:
-            fault = f"{name} has no column {wanted or role!r}. It has {listing}"
-            raise InvalidRequest(f"{fault}. Name one with --{flag}, or with read_rows' {flag}=.")
+            lack = f"{name} has no column {wanted or role!r}. It has {listing}"
+            raise InvalidRequest(f"{lack}. Name one with --{flag}, or with read_rows' {flag}=.")
     if roles["question"] == roles.get("expected"):
         raise InvalidRequest("The questions and the expected answers must be different columns.")
     seen: Counter[str] = Counter()

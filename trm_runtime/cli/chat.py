@@ -1,0 +1,71 @@
+"""`trm chat`: one request after another, each with the conversation so far."""
+
+import asyncio
+import sys
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import redirect_stdout, suppress
+from typing import Any
+
+from trm_runtime import Result
+from trm_runtime.cli.agents import set_up
+from trm_runtime.cli.arguments import UsageError
+from trm_runtime.cli.ask import follow
+from trm_runtime.cli.terminal import cancel_on_termination, say
+from trm_runtime.tables.decoding import decode
+
+_FAREWELLS = ("exit", "quit", "/exit", "/quit", "/bye")
+
+
+def chat(args: Namespace) -> int:
+    if args.draft == "-":
+        raise UsageError("Standard input holds the conversation, so --draft needs a file.")
+    if sys.stdin is None:
+        raise UsageError("Standard input is closed.")
+    setup, is_typed, worst = set_up(args), sys.stdin.isatty(), 0
+    request: dict[str, Any] = {"initial_answer": setup.draft, "images": args.image or None}
+
+    async def take_turn(question: str) -> tuple[int, Result[Any] | None, bool]:
+        terminated = cancel_on_termination()
+        code, result = await follow(args, setup, question, trim_history=True, **request)
+        return code, result, terminated.is_set()
+
+    with asyncio.Runner() as runner:
+        try:
+            for question in filter(None, map(str.strip, _typed() if is_typed else _piped())):
+                if question.lower() in _FAREWELLS:
+                    break
+                code, result, terminated = runner.run(take_turn(question))
+                if terminated or (code == 130 and not is_typed):
+                    return 130
+                if result:
+                    request = {"history": result.messages}
+                else:
+                    say("That question is left out of the conversation.")
+                worst = code if code == 1 else worst or code
+        finally:
+            runner.run(setup.agent.aclose())
+    return 0 if is_typed else worst
+
+
+def _piped() -> Iterator[str]:
+    return (decode(line, "Standard input") for line in sys.stdin.buffer if line.strip())
+
+
+def _typed() -> Iterator[str]:
+    with suppress(ImportError):  # Windows' console edits lines itself
+        import readline
+
+        readline.parse_and_bind("set enable-bracketed-paste on")  # pasted lines are one question
+    say("Ctrl-C stops an answer, and Ctrl-D ends the chat.")
+    while True:
+        try:
+            # Python edits the line only if the prompt goes to the real standard output.
+            with redirect_stdout(sys.__stdout__ if sys.__stdout__ and sys.__stdout__.isatty() else sys.stderr):
+                line = input("> ")
+        except (KeyboardInterrupt, EOFError) as stop:
+            say("")
+            if isinstance(stop, EOFError):
+                return
+        else:
+            yield line.encode(errors="replace").decode()
