@@ -3,9 +3,9 @@
 import re
 from pathlib import Path
 
-from trm_runtime import CoTMachine, ReActMachine, ToTMachine, TRMMachine
+from trm_runtime import ConsistencyMachine, CoTMachine, ReActMachine, ToTMachine, TRMMachine
 
-MACHINES = {machine.kind: machine for machine in (TRMMachine, CoTMachine, ReActMachine, ToTMachine)}
+MACHINES = {machine.kind: machine for machine in (TRMMachine, CoTMachine, ReActMachine, ToTMachine, ConsistencyMachine)}
 PLACE = re.compile(r"<!-- diagram: (\w+) -->\n(?:```mermaid\n.*?```\n)?", re.DOTALL)
 
 

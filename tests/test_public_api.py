@@ -16,7 +16,7 @@ import pytest
 
 SNAPSHOT = Path(__file__).with_name("public_api.txt")
 MODULES = ["", ".trm", ".cot", ".react", ".tot", ".testing", ".signals", ".evaluation"]
-COMMANDS = ["ask", "batch", "eval", "report", "resume", "runs", "worker"]
+COMMANDS = ["ask", "batch", "chat", "eval", "report", "resume", "runs", "worker"]
 
 
 def signature(function):

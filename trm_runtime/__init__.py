@@ -1,5 +1,6 @@
 """An asyncio runtime for reasoning agents."""
 
+from trm_runtime.consistency import ConsistencyMachine, SelfConsistency
 from trm_runtime.core.chat import ChatMessage, Reply, ToolCall
 from trm_runtime.core.directives import CallLLMStream, Emit, ExecTool
 from trm_runtime.core.errors import (
@@ -43,6 +44,7 @@ __all__ = [
     "ChainOfThought",
     "ChatMessage",
     "CoTMachine",
+    "ConsistencyMachine",
     "Context",
     "Emit",
     "Env",
@@ -69,6 +71,7 @@ __all__ = [
     "RequestTimeout",
     "Result",
     "SQLiteStore",
+    "SelfConsistency",
     "Signal",
     "Start",
     "Stop",

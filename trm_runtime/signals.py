@@ -15,6 +15,7 @@ from trm_runtime.core.signals import (
     Start,
     Step,
     ToolResult,
+    Vote,
 )
 
 __all__ = [
@@ -32,4 +33,5 @@ __all__ = [
     "Start",
     "Step",
     "ToolResult",
+    "Vote",
 ]

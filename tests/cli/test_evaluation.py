@@ -102,3 +102,53 @@ def test_wrong_usage_is_found_before_any_call(options, evaluate, server, tmp_pat
     done = evaluate(*options)
     assert (done.returncode, done.stderr.count("\n"), server.requests) == (2, 1, [])
     assert (tmp_path / "notes.html").read_text() == "mine"
+
+
+@pytest.mark.parametrize("out", ["out.jsonl", "out.csv"])
+def test_an_earlier_evaluation_is_compared_pair_by_pair(out, evaluate, server, tmp_path):
+    evaluate("--max-steps", "1", "--out", out)
+    (tmp_path / "in.csv").write_text("question,expected\n" + "".join(f"{name},1000\n" for name in reversed(DRAFTS)))
+    figures = json.loads(evaluate("--max-steps", "2", "--against", out, "--json", "--report", "r.html").stdout)
+    against = figures["against"]
+    assert [(row["question"], row["correct"]) for row in against["changed"]] == [("loses", False), ("gains", True)]
+    assert (against["pairs"], against["earlier_tokens"], against["tokens"]) == (4, 120, 255)
+    assert [(band["rows"], band["right"]) for band in figures["bands"]] == [(3, 2), (0, 0), (1, 1), (0, 0), (0, 0)]
+    assert (figures["wrong_accepted_share"], figures["score_sources"]) == (1, {"self": 4})
+    assert "self-assessed" in (tmp_path / "r.html").read_text("utf-8")
+    (tmp_path / "in.csv").write_text("question,expected\ngains,1000\n")
+    calls, other = len(server.requests), evaluate("--against", out)
+    assert (other.returncode, "other rows" in other.stderr, len(server.requests)) == (2, True, calls)
+
+
+def test_a_judge_model_grades_only_what_no_rule_can(serve, trm, tmp_path):
+    server = serve(lambda request: "Yes." if request.body["model"] == "judge" else "Answer: on the foot")
+    rows = [{"question": "Where?", "expected": each} for each in ("her heel", ["toe", "foot"], "7")]
+    (tmp_path / "in.json").write_text(json.dumps(rows))
+    options = (
+        "--strategy",
+        "cot",
+        "--base-url",
+        server.url,
+        "--model",
+        "m",
+        "--judge-model",
+        "judge",
+        "--out",
+        "o.jsonl",
+    )
+    done = trm("eval", "in.json", *options, cwd=tmp_path)
+    graded = map(json.loads, (tmp_path / "o.jsonl").read_text().splitlines())
+    assert [(row["correct"], row["model_graded"]) for row in graded] == [(True, True), (True, False), (False, False)]
+    assert "Model-graded:    1 rows" in done.stdout and len(server.requests) == 4
+
+
+def test_a_vote_is_measured_against_its_first_sample_and_shows_its_tally(serve, trm, tmp_path):
+    server = serve(lambda request: "9" if request.body["temperature"] == 0 else "It is 7.")
+    (tmp_path / "in.csv").write_text("question,expected,score_source\nHow many?,7,mine\n")
+    options = "--base-url", server.url, "--model", "m", "--votes", "8"
+    figures = json.loads(trm("eval", "in.csv", *options, "--json", "--out", "o.csv", cwd=tmp_path).stdout)
+    assert (figures["first_right"], figures["final_right"], figures["score_sources"]) == (0, 1, {"agreement": 1})
+    done = trm("How many?", *options, "--store", "runs.db", cwd=tmp_path)
+    assert "tally: 7 ×4, 9 ×1" in done.stderr and "by agreement" in done.stderr and done.stdout == "It is 7.\n"
+    trm("report", done.stderr.split()[1], "--store", "runs.db", "--out", "r.html", cwd=tmp_path)
+    assert "The vote" in (tmp_path / "r.html").read_text("utf-8")

@@ -18,6 +18,7 @@ from trm_runtime import (
     Machine,
     OpenAIModel,
     ReAct,
+    SelfConsistency,
     SQLiteStore,
     Strategy,
     TreeOfThoughts,
@@ -34,6 +35,7 @@ _TUNING = {
     "threshold": "act_threshold",
     "criteria": "criteria",
     "no_critic": "critic",
+    "votes": "votes",
 }
 # Each strategy, and the argument that each flag sets on it. Its machine has a field of the same name.
 STRATEGIES: dict[str, tuple[Any, dict[str, str]]] = {
@@ -41,8 +43,10 @@ STRATEGIES: dict[str, tuple[Any, dict[str, str]]] = {
     "cot": (ChainOfThought, {}),
     "react": (ReAct, {"max_steps": "max_iterations"}),
     "tot": (TreeOfThoughts, {"max_steps": "max_depth", "threshold": "stop_score"}),
+    "consistency": (SelfConsistency, {"votes": "max_samples"}),
 }
 _WORKERS_OWN = ("strategy", *_TUNING, "check", "model", "critic_model", "base_url", "store")
+_SETS_UP_THE_LOOP = ("strategy", *_TUNING, "check", "critic_model", "draft", "agent", "temporal")
 _CRITIC_PHASES = ("supervising", "evaluating")
 
 
@@ -57,11 +61,23 @@ class Setup(NamedTuple):
 def set_up(args: Namespace, size: int = 1) -> Setup:
     if args.temporal is None and args.task_queue is not None:
         raise UsageError("--task-queue needs --temporal HOST:PORT.")
+    if (args.votes or 1) > 1:
+        _refuse(args, ["draft"], "--votes, which writes the first answer")
     return Setup(
         local_agent(args, size) if args.temporal is None else _client(args),
         [CommandCheck(command, args.check_timeout) for command in args.check],
         None if args.draft is None else read_text(args.draft),
     )
+
+
+def vote_by_default(args: Namespace) -> None:
+    """The embedded model is a poor critic, and its samples cost no money."""
+    name = args.model or os.environ.get("TRM_MODEL", "").strip()
+    is_embedded = (
+        name.lower().endswith(".gguf") or name.startswith("hf:") if name else not os.environ.get("OPENAI_BASE_URL")
+    )
+    if is_embedded and args.base_url is None and all(getattr(args, flag) in (None, []) for flag in _SETS_UP_THE_LOOP):
+        args.votes = 8
 
 
 def local_agent(args: Namespace, size: int = 1) -> AgentPool[Any]:
@@ -140,18 +156,19 @@ def _load(reference: str) -> object:
         raise UsageError(f"--agent {reference} could not be loaded: {type(error).__name__}: {error}") from None
 
 
-def _choose_models(args: Namespace, machine: Machine, options: dict[str, Any]) -> None:
-    def model(name: str | None) -> Any:
-        return name if args.base_url is None else OpenAIModel(name, base_url=args.base_url)
+def named_model(args: Namespace, name: str | None) -> Any:
+    return name if args.base_url is None else OpenAIModel(name, base_url=args.base_url)
 
+
+def _choose_models(args: Namespace, machine: Machine, options: dict[str, Any]) -> None:
     if args.model is not None:
-        options["model"] = model(args.model)
+        options["model"] = named_model(args, args.model)
     elif args.base_url is not None:
         if options.get("model") is not None:
             raise UsageError("This agent has a model of its own, so --base-url needs --model too.")
-        options["model"] = model(os.environ.get("TRM_MODEL") or None)
+        options["model"] = named_model(args, os.environ.get("TRM_MODEL") or None)
     if args.critic_model is not None:
         phase = next((phase for phase in _CRITIC_PHASES if phase in machine.phases), None)
         if phase is None or not getattr(machine, "critic", True):
             raise UsageError("--critic-model has no use here, since no model gives scores.")
-        options["phase_models"] = {**options.get("phase_models", {}), phase: model(args.critic_model)}
+        options["phase_models"] = {**options.get("phase_models", {}), phase: named_model(args, args.critic_model)}

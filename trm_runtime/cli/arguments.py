@@ -67,10 +67,11 @@ def _add_agent_options(parser: argparse.ArgumentParser) -> None:
 
 def _add_ask_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--strategy", choices=("trm", "cot", "react", "tot"), help="how to reason (default: trm)")
+    add("--strategy", choices=("trm", "cot", "react", "tot", "consistency"), help="how to reason (default: trm)")
     _add_agent_options(parser)
     add("--max-steps", metavar="N", type=_count, help="TRM's steps (default: 5), ReAct's iterations or a tree's depth")
     add("--threshold", metavar="X", type=_share, help="the score that ends the run (default: 0.9)")
+    add("--votes", metavar="N", type=_count, help="let up to N samples vote; their agreement is the score")
     add("--criteria", metavar="TEXT", help="what a good answer must do")
     add("--draft", metavar="FILE", help="improve this answer instead of writing a first one")
     add("--no-critic", action="store_true", default=None, help="let the checks alone judge")
@@ -139,6 +140,8 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     commands_given: dict[str, Any] = {"metavar": "COMMAND", "action": "append", "default": []}
     add("--check", dest="graders", help="grades answers after the run; gets TRM_EXPECTED too", **commands_given)
     add("--loop-check", dest="check", help="a check inside the loop, as `trm ask --check` is", **commands_given)
+    add("--judge-model", metavar="M", help="a model that grades free text which no rule can compare")
+    add("--against", metavar="FILE", type=_path, help="compare with the --out of an earlier evaluation of these rows")
     add("--report", metavar="FILE", type=_path, help="write the evaluation as an HTML page")
 
     report = command("report", "stored:report", "write a stored run as an HTML page")

@@ -6,7 +6,7 @@ from argparse import Namespace
 from typing import Any
 
 from trm_runtime import AgentPool, RequestCancelled, RequestFailed, Result, SQLiteStore
-from trm_runtime.cli.agents import STRATEGIES, Setup, set_up, tuning
+from trm_runtime.cli.agents import STRATEGIES, Setup, set_up, tuning, vote_by_default
 from trm_runtime.cli.arguments import UsageError
 from trm_runtime.cli.stored import open_store
 from trm_runtime.cli.terminal import cancel_on_termination, emit, read_text, say
@@ -17,6 +17,7 @@ from trm_runtime.reports.text import harmless
 def ask(args: Namespace) -> int:
     if args.question == args.draft == "-":
         raise UsageError("Standard input can give the question or the draft, not both.")
+    vote_by_default(args)
     setup = set_up(args)
     return asyncio.run(_ask_once(args, setup, read_text("-") if args.question == "-" else args.question))
 
@@ -27,6 +28,8 @@ def resume(args: Namespace) -> int:
         args.strategy = store.run(args.id).strategy
         if args.strategy not in STRATEGIES:
             raise UsageError(f"Run {args.id} has a strategy of its own ({args.strategy}). Name it with --agent.")
+    if store and args.strategy == "trm" and args.votes is None:
+        args.votes = store.snapshot(args.id).get("votes")
     setup = set_up(args)
     if not (store := _store(setup)):
         raise UsageError("resume needs --store FILE.")

@@ -4,6 +4,7 @@ import asyncio
 import json
 import os
 from argparse import Namespace
+from contextlib import nullcontext
 from itertools import combinations
 from typing import Any
 
@@ -17,6 +18,7 @@ from trm_runtime.tables.rows import Row, digest, read_records, to_rows
 
 # The options that shape an answer or its grade.
 _SETTINGS = ("agent", "strategy", "critic_model", "max_steps", "threshold", "criteria", "no_critic", "check", "graders")
+_LATER_SETTINGS = ("votes", "judge_model")  # they count only where given, so that older outputs carry on
 
 
 def batch(args: Namespace) -> int:
@@ -42,6 +44,7 @@ def read_questions(args: Namespace, *, graded: bool = False) -> list[Row]:
 
 def require_different_files(args: Namespace) -> None:
     labels = {"file": "the input", "draft": "--draft", "store": "--store", "out": "--out", "report": "--report"}
+    labels["against"] = "--against"
     paths = [(label, path) for name, label in labels.items() if (path := getattr(args, name, None))]
     for (label, path), (other_label, other) in combinations(paths, 2):
         linked = os.path.exists(path) and os.path.exists(other) and os.path.samefile(path, other)
@@ -55,18 +58,19 @@ def prepare(
     size = min(args.concurrency, len(rows))
     agent, checks, draft = set_up(args, size)
     model = args.model or os.environ.get("TRM_MODEL") or args.base_url or os.environ.get("OPENAI_BASE_URL")
-    settings = digest(model, draft, [getattr(args, name, None) for name in _SETTINGS])[:8]
+    later = {name: value for name in _LATER_SETTINGS if (value := getattr(args, name, None))}
+    settings = digest(model, draft, [getattr(args, name, None) for name in _SETTINGS], *later.items())[:8]
     options = {"initial_answer": draft, "checks": checks}
     asker = Asker(agent=agent, concurrency=size, options=options, timeout=args.timeout, grade=grade)
     return Batch(rows, out, fields, settings), asker
 
 
-def run(args: Namespace, job: Batch, asker: Asker) -> int:
+def run(args: Namespace, job: Batch, asker: Asker, judge: Any = None) -> int:
     """The exit code. An interruption, or a fault that every row would meet, is raised."""
 
     async def ask(progress: RowProgress) -> None:
         cancel_on_termination()
-        async with asker.agent:
+        async with asker.agent, judge.agent if judge else nullcontext():
             # On Temporal, a known id would bring back an old failure, or the answer of the workers' old agent.
             await job.run(asker, progress.advance, fresh_ids=bool(args.temporal))
 

@@ -8,7 +8,7 @@ from contextlib import redirect_stdout, suppress
 from typing import Any
 
 from trm_runtime import Result
-from trm_runtime.cli.agents import set_up
+from trm_runtime.cli.agents import set_up, vote_by_default
 from trm_runtime.cli.arguments import UsageError
 from trm_runtime.cli.ask import follow
 from trm_runtime.cli.terminal import cancel_on_termination, say
@@ -22,6 +22,7 @@ def chat(args: Namespace) -> int:
         raise UsageError("Standard input holds the conversation, so --draft needs a file.")
     if sys.stdin is None:
         raise UsageError("Standard input is closed.")
+    vote_by_default(args)
     setup, is_typed, worst = set_up(args), sys.stdin.isatty(), 0
     request: dict[str, Any] = {"initial_answer": setup.draft, "images": args.image or None}
 

@@ -8,8 +8,8 @@ from rich.tree import Tree
 
 from trm_runtime import Result, Signal, ToTMachine
 from trm_runtime.cli.terminal import one_line, say
-from trm_runtime.reports.text import harmless
-from trm_runtime.signals import Error, Start
+from trm_runtime.reports.text import SCORE_SOURCES, harmless
+from trm_runtime.signals import Error, Start, Vote
 
 _REASONS = {
     "act_threshold": "the answer was accepted",
@@ -20,6 +20,9 @@ _REASONS = {
     "final_answer": "the model gave its answer",
     "solved": "a final thought scored high enough",
     "exhausted": "no thought was left to expand",
+    "agreed": "more samples were unlikely to change the leader",
+    "max_samples": "the samples were used up",
+    "incomparable": "there was no short final answer to vote on",
     "max_nodes": "the tree reached its size limit",
 }
 
@@ -42,6 +45,10 @@ class View:
             self._nested[run] = f"{self._nested.get(run.rpartition(':')[0], '')}{signal.type.rpartition('.')[0]} › "
         elif signal.type == "trm.step":
             self._step(signal)
+        elif isinstance(signal, Vote):
+            tally = ", ".join(f"{one_line(answer, 40)} ×{count}" for answer, count in signal.tally.items())
+            vote = "no vote" if signal.final_answer is None else one_line(signal.final_answer, 40)
+            self._line(f"Sample {signal.sample}: {vote} · tally: {tally or 'none'}", "bold green")
         elif signal.type == "history.trimmed":
             self._end_line()
             say(f"The conversation outgrew the model's context. Dropped: the oldest {_plural(signal.turns, 'turn')}.")
@@ -74,6 +81,7 @@ class View:
             parts.append("passes every check" if passed else "fails a check")
         if is_best and signal.step > 1:
             parts.append("the best draft so far")
+        parts += _source(getattr(signal, "score_source", None))
         self._line(" · ".join(parts), "bold yellow" if passed is False else "bold green")
 
     def _queue(self, signal: Signal) -> None:
@@ -106,13 +114,17 @@ class View:
     def closing_line(self, result: Result[Any]) -> None:
         reason = result.termination_reason
         parts = [f"Stopped: {_REASONS[reason]} ({reason})" if reason in _REASONS else f"Stopped: {reason}"]
+        if reason == "convergence_detected" and result.score_source == "agreement":
+            parts = [f"Stopped: too few samples agreed to accept the answer ({reason})"]
         if result.score is not None or result.accepted is not None:
             parts.append(f"score {_score(result.score)}")
         if result.checks_passed is False:
             parts.append("a check still fails")
         usage = result.usage
         parts += [_plural(result.steps, "step"), _plural(usage.calls, "call"), _plural(usage.total_tokens, "token")]
-        self._line(one_line(" · ".join([*parts, f"{result.duration_ms / 1000:.1f} s"])), "bold")
+        self._line(
+            one_line(" · ".join([*parts, *_source(result.score_source), f"{result.duration_ms / 1000:.1f} s"])), "bold"
+        )
 
     def _line(self, text: str, style: str) -> None:
         self._end_line()
@@ -138,6 +150,10 @@ def _tree(machine: ToTMachine, width: int) -> Tree:
 
 def _score(score: object) -> str:
     return f"{score:.2f}" if isinstance(score, int | float) else "unknown"
+
+
+def _source(source: str | None) -> list[str]:
+    return [f"score {SCORE_SOURCES[source]}"] if source in SCORE_SOURCES else []
 
 
 def _plural(count: int, noun: str) -> str:

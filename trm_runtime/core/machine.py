@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 from trm_runtime.core.chat import IF_USED, ChatMessage
 from trm_runtime.core.directives import CallLLMStream, Directive, Emit, ExecTool
@@ -21,6 +21,7 @@ from trm_runtime.core.setting import NO_SETTING, Setting
 from trm_runtime.core.signals import Signal
 from trm_runtime.core.usage import NO_USAGE, Usage
 
+ScoreSource = Literal["checks", "agreement", "other_model", "self"]
 _adapters: dict[type, Any] = {}
 
 
@@ -42,6 +43,7 @@ class Outcome:
     accepted: bool | None = None
     checks_passed: bool | None = None
     steps: int = 0
+    score_source: ScoreSource | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -168,6 +170,7 @@ class Machine:
             termination_reason=self.termination_reason,
             usage=self.usage,
             answer=outcome.answer,
+            score_source=outcome.score_source,
         )
 
     def _fail_with_call(self, message: LLMFailed) -> Self:

@@ -1,6 +1,6 @@
 """What a machine is told."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from trm_runtime.core.chat import Reply
@@ -38,8 +38,11 @@ class LLMRetry:
 
 @dataclass(frozen=True)
 class LLMResult:
+    """`is_from_another_model`: the model that replied writes none of this agent's answers."""
+
     call_id: str
     reply: Reply
+    is_from_another_model: bool = field(default=False, kw_only=True, compare=False, repr=False)
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from trm_runtime.core.signals import Signal
 
 _PAST_MENDING = {"authentication", "quota", "not_found", "no_model", "machine_error"}
 # A model can ask a sub-agent something else, but a writer would be given the same again.
-_PAST_MENDING_IN_A_WRITER = _PAST_MENDING | {"context_length", "bad_request", "check_error", "hook_error"}
+PAST_MENDING_IN_A_WRITER = _PAST_MENDING | {"context_length", "bad_request", "check_error", "hook_error"}
 
 
 def child_of(parent: Machine, call: Call, idle: Machine) -> tuple[Machine, Start]:
@@ -53,7 +53,7 @@ def as_nested(signal: Signal, request_id: str, parent_call_id: str) -> Signal:
 
 
 def fails_the_request(call: Call, child: Machine) -> bool:
-    return child.error_type in (_PAST_MENDING if isinstance(call, ExecTool) else _PAST_MENDING_IN_A_WRITER)
+    return child.error_type in (_PAST_MENDING if isinstance(call, ExecTool) else PAST_MENDING_IN_A_WRITER)
 
 
 def answer_of(call: Call, child: Machine) -> NestedResult | ToolResult:

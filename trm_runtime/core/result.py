@@ -6,7 +6,7 @@ from typing import Any, Generic
 from typing_extensions import TypeVar
 
 from trm_runtime.core.chat import ChatMessage
-from trm_runtime.core.machine import Machine, Outcome, elapsed_ms
+from trm_runtime.core.machine import Machine, Outcome, ScoreSource, elapsed_ms
 from trm_runtime.core.setting import Setting
 from trm_runtime.core.usage import Usage
 
@@ -27,6 +27,7 @@ class Result(Generic[OutputT]):
     steps: int
     usage: Usage
     duration_ms: float
+    score_source: ScoreSource | None = None
     state: Machine = field(repr=False)
     _messages: tuple[ChatMessage, ...] = field(default=(), repr=False, compare=False)
 

@@ -149,6 +149,7 @@ class Step(_BuiltIn, of="trm.step"):
     suggestions_count: int
     checks_passed: bool | None = None
     is_best: bool = False
+    score_source: str | None = None
 
 
 class ActTriggered(_BuiltIn, of="trm.act_triggered"):
@@ -166,6 +167,15 @@ class Node(_BuiltIn, of="tot.node"):
     score: float | None
 
 
+class Vote(_BuiltIn, of="consistency.vote"):
+    """A sample has been read. It casts no vote if its `final_answer` is `None`. `tally` has the leader first."""
+
+    call_id: str
+    sample: int
+    final_answer: str | None
+    tally: Mapping[str, int]
+
+
 class HistoryTrimmed(_BuiltIn, of="history.trimmed"):
     """The oldest `turns` were dropped to fit the model's context."""
 
@@ -181,6 +191,7 @@ class Complete(_BuiltIn, of="*.complete"):
     termination_reason: str
     usage: Usage
     answer: str = ""
+    score_source: str | None = None
 
 
 class Error(_BuiltIn, of="*.error"):

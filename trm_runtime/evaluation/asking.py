@@ -67,7 +67,8 @@ class Asker:
         try:
             return record | (await self.grade(row, handle, result) if self.grade else {}), None
         except Exception as error:
-            return record | {"error": f"Grading raised {type(error).__name__}: {error}"}, "grade_error"
+            reason = error.reason if isinstance(error, RequestFailed) else "grade_error"  # a judge model's
+            return record | {"error": f"Grading raised {type(error).__name__}: {error}"}, reason
 
     async def _start(self, row: Row, request_id: str | None) -> RequestHandle[Any]:
         while True:

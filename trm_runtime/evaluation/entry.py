@@ -1,12 +1,14 @@
 """`evaluate` and `evaluate_sync`."""
 
 from collections.abc import Awaitable, Callable, Iterable, Mapping
+from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
-from trm_runtime import AgentServer, InvalidRequest, Verdict
+from trm_runtime import AgentServer, InvalidRequest, Model, Verdict
 from trm_runtime.evaluation.asking import RESULT_FIELDS, Asker
 from trm_runtime.evaluation.grading import GRADES, grade_run, is_expected, users_grade
+from trm_runtime.evaluation.judge import ModelJudge
 from trm_runtime.evaluation.summary import Evaluation, summarise
 from trm_runtime.tables.output import Record, column_names, flat_fields
 from trm_runtime.tables.rows import Row, to_rows
@@ -16,10 +18,16 @@ Grade = Callable[[Any, str], bool | Verdict | Awaitable[bool | Verdict]]
 
 
 async def evaluate(
-    agent: Any, rows: Iterable[Mapping[str, Any]], *, grade: Grade | None = None, concurrency: int = 4
+    agent: Any,
+    rows: Iterable[Mapping[str, Any]],
+    *,
+    grade: Grade | None = None,
+    concurrency: int = 4,
+    judge_model: Model | str | None = None,
 ) -> Evaluation:
     """Ask each row's `question`, and grade every draft against its `expected`, or with `grade(row, answer)`.
 
+    `judge_model` grades free text that no rule can compare.
     A row that fails is recorded with its cause. Cancelling ends every request. The agent stays open.
     """
     if not callable(getattr(agent, "reason", None)):
@@ -28,6 +36,8 @@ async def evaluate(
         raise InvalidRequest(f"concurrency must be a whole number of at least 1, not {concurrency!r}.")
     if grade is not None and not callable(grade):
         raise InvalidRequest("grade must be a function that takes (row, answer).")
+    if grade is not None and judge_model is not None:
+        raise InvalidRequest("Give grade or judge_model, not both.")
     given = _as_dicts(rows)
     checked = to_rows(list(enumerate(given, 1)), "The input", graded=True, needs_expected=grade is None)
 
@@ -36,22 +46,29 @@ async def evaluate(
         return await users_grade(grade, given[row.line - 1], answer)
 
     records: dict[int, Record] = {}
+    judge = None if judge_model is None else ModelJudge(judge_model, concurrency)
     asker = Asker(
         agent=agent,
         concurrency=1 if isinstance(agent, AgentServer) else min(concurrency, len(checked)),
-        grade=partial(grade_run, is_expected if grade is None else by_grade),
+        grade=judge.grade if judge else partial(grade_run, is_expected if grade is None else by_grade),
     )
-    await asker.ask_all(checked, lambda row, record, _: records.update({row.line: record}))
+    async with judge.agent if judge else nullcontext():
+        await asker.ask_all(checked, lambda row, record, _: records.update({row.line: record}))
     names = column_names(checked, FIELDS)
     flat = [_flat(row, records[row.line], names) for row in checked]
     return summarise(flat, [f"Row {row.line}" for row in checked])
 
 
 def evaluate_sync(
-    agent: Any, rows: Iterable[Mapping[str, Any]], *, grade: Grade | None = None, concurrency: int = 4
+    agent: Any,
+    rows: Iterable[Mapping[str, Any]],
+    *,
+    grade: Grade | None = None,
+    concurrency: int = 4,
+    judge_model: Model | str | None = None,
 ) -> Evaluation:
     """`evaluate`, from any thread and in a notebook. Ctrl-C cancels it."""
-    return AgentServer._block_on(evaluate(agent, rows, grade=grade, concurrency=concurrency))
+    return AgentServer._block_on(evaluate(agent, rows, grade=grade, concurrency=concurrency, judge_model=judge_model))
 
 
 def _as_dicts(rows: Any) -> list[dict[str, Any]]:
@@ -69,4 +86,5 @@ def _as_dicts(rows: Any) -> list[dict[str, Any]]:
 def _flat(row: Row, record: Record, names: dict[str, str]) -> Record:
     values = record | (record.get("usage") or {})
     own = {name: row.cells.get(column) for column, name in names.items()}
+    own = {f"input_{name}" if name in flat_fields(FIELDS) else name: value for name, value in own.items()}
     return own | {name: values.get(name) for name in flat_fields(FIELDS)}

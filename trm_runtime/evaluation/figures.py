@@ -2,12 +2,17 @@
 
 import math
 from bisect import bisect_left, bisect_right
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import NormalDist, fmean
 from typing import Any, NamedTuple
 
+from trm_runtime.reports.text import SCORE_SOURCES
+
 _Z = NormalDist().inv_cdf(0.975)
+_NARROW = 0.06  # an interval that leaves room for no change that matters
+_BANDS = {"0.9 and up": 0.9, "0.7 to 0.9": 0.7, "0.5 to 0.7": 0.5, "under 0.5": -math.inf}
 
 
 class Draft(NamedTuple):
@@ -26,6 +31,10 @@ class Graded(NamedTuple):
     first_tokens: int
     tokens: int
     drafts: list[Draft]
+    score: float | None = None
+    score_source: str | None = None
+    model_graded: bool = False
+    judge_tokens: int = 0
 
 
 @dataclass(frozen=True)
@@ -50,6 +59,11 @@ class Figures:
     first_tokens: int
     curve: list[dict[str, Any]]
     verdict: str
+    bands: list[dict[str, Any]]
+    wrong_accepted_share: float | None
+    score_sources: dict[str, int]
+    model_graded: int
+    judge_tokens: int
 
     def _lines(self) -> list[tuple[str, str]]:
         """Each figure in words, for the terminal and the page alike."""
@@ -60,17 +74,27 @@ class Figures:
         if self.auc is not None:
             means = f"right drafts average {self.mean_score_right:.2f}, wrong ones {self.mean_score_wrong:.2f}"
             scores = f"{means}; AUC {self.auc:.2f} (0.5 is chance, 1 is perfect)"
-        return [
+        wrong, bands = count - self.final_right, [band for band in self.bands if band["rows"]]
+        sources = ", ".join(f"{rows:,} {SCORE_SOURCES[source]}" for source, rows in self.score_sources.items())
+        lines = [
             ("Rows", f"{count:,} graded" + f", {self.failed:,} failed and left out" * bool(self.failed)),
             ("First answers", f"{self.first_right / count:.1%} right ({self.first_right:,} of {count:,})"),
             ("Final answers", f"{self.final_right / count:.1%} right ({self.final_right:,} of {count:,})"),
             ("Wrong to right", f"{self.wrong_to_right:,}"),
             ("Right to wrong", f"{self.right_to_wrong:,}"),
             ("Difference", f"{self.difference * 100:+.1f} points, 95% interval {low * 100:+.1f} to {high * 100:+.1f}"),
-            ("Critic's scores", scores),
+            ("Scores" if "agreement" in self.score_sources else "Critic's scores", scores),
+            ("Final scores", sources),
+            *((f"  {b['band']}", f"{b['accuracy']:.1%} right ({b['right']:,} of {b['rows']:,})") for b in bands),
             ("Accepted", f"{self.accepted:,}, of which {self.accepted_wrong:,} wrong"),
+            (
+                "Wrong accepted",
+                f"{self.accepted_wrong / wrong:.1%} ({self.accepted_wrong:,} of {wrong:,})" if wrong else "",
+            ),
+            ("Model-graded", f"{self.model_graded:,} rows, for {self.judge_tokens:,} tokens" * bool(self.model_graded)),
             ("Spent", f"{self.calls:,} calls, {self.tokens:,} tokens ({self.first_tokens:,} on first answers)"),
         ]
+        return [(label, text) for label, text in lines if text]
 
 
 def add_up(rows: Sequence[Graded], *, failed: int, calls: int, tokens: int) -> Figures:
@@ -78,11 +102,15 @@ def add_up(rows: Sequence[Graded], *, failed: int, calls: int, tokens: int) -> F
     lost = sum(row.first_correct and not row.correct for row in rows)
     low, high = paired_interval(gained, lost, len(rows)) if rows else (-1, 1)
     scored = [(draft.score, draft.correct) for row in rows for draft in row.drafts if draft.score is not None]
+    scored += [(row.score, row.correct) for row in rows if not row.drafts and row.score is not None]
+    wrong_rows = [row for row in rows if not row.correct]
     right, wrong = ([score for score, correct in scored if correct is kind] for kind in (True, False))
     if not any(row.drafts for row in rows):
         verdict = "This strategy gives one answer, so there is no refinement to measure."
     elif low > 0 or high < 0:
         verdict = f"Refinement {'helped' if low > 0 else 'hurt'} on these questions."
+    elif high - low <= _NARROW:
+        verdict = f"No change was found: refinement moves accuracy by at most {max(high, -low) * 100:.1f} points here."
     else:
         verdict = "The sample is too small to say whether refinement changes accuracy."
     return Figures(
@@ -104,6 +132,11 @@ def add_up(rows: Sequence[Graded], *, failed: int, calls: int, tokens: int) -> F
         first_tokens=sum(row.first_tokens for row in rows),
         curve=_curve(rows) if rows else [],
         verdict=verdict,
+        bands=_bands(rows),
+        wrong_accepted_share=fmean(row.accepted for row in wrong_rows) if wrong_rows else None,
+        score_sources=dict(Counter(str(row.score_source) for row in rows if row.score_source in SCORE_SOURCES)),
+        model_graded=sum(row.model_graded for row in rows),
+        judge_tokens=sum(row.judge_tokens for row in rows),
     )
 
 
@@ -135,6 +168,18 @@ def area_under_curve(right: Sequence[float], wrong: Sequence[float]) -> float | 
         return None
     ranked = sorted(wrong)
     return fmean(bisect_left(ranked, score) + bisect_right(ranked, score) for score in right) / 2 / len(ranked)
+
+
+def _bands(rows: Sequence[Graded]) -> list[dict[str, Any]]:
+    """The final answers' accuracy, by their score."""
+    grades: dict[str, list[bool]] = {name: [] for name in (*_BANDS, "no score")}
+    for row in rows:
+        bands = (name for name, least in _BANDS.items() if row.score is not None and row.score >= least)
+        grades[next(bands, "no score")].append(row.correct)
+    return [
+        {"band": name, "rows": len(each), "right": sum(each), "accuracy": fmean(each) if each else None}
+        for name, each in grades.items()
+    ]
 
 
 def _curve(rows: Sequence[Graded]) -> list[dict[str, Any]]:

@@ -19,6 +19,7 @@ from trm_runtime.models.openai_model import OpenAIModel
 from trm_runtime.models.protocol import Model, ReplyStream, close_models
 
 logger = logging.getLogger("trm_runtime.models")
+_JUDGING = ("supervising", "evaluating")
 SECOND_MODEL, _SECOND_SIZE = "HuggingFaceTB/SmolLM2-1.7B-Instruct", "a 3.4 GB download, converted once to 1 GB"
 
 
@@ -89,6 +90,12 @@ def _cached_default() -> str:
     return DEFAULT_MODEL
 
 
+def _identities(model: object) -> set[object]:
+    if isinstance(model, FallbackModel):
+        return set().union(*map(_identities, model._models))
+    return {model.name if isinstance(model, OpenAIModel | LocalModel) else id(model)}
+
+
 class PhaseModels:
     """An agent's models by phase. The default is picked by the first call that needs it."""
 
@@ -102,6 +109,17 @@ class PhaseModels:
             raise ValueError(f"phase_models names {unknown[0]!r}, but the phases are: {', '.join(known)}.")
         self.given = self._main = None if model is None else as_model(model)
         self.by_phase = {phase: as_model(each) for phase, each in (phases or {}).items()}
+        self._writing = [phase for phase in known if phase not in _JUDGING]
+        sampler = self.by_phase.get("sampling", self._main)
+        if "sampling" in known and getattr(sampler, "_is_greedy", False):
+            logger.warning("%r has temperature 0, so its samples will agree whether they are right or not.", sampler)
+
+    def only_judges(self, model: Model) -> bool:
+        """Whether no phase that writes has this model, under whatever settings."""
+        if not self.by_phase:
+            return False
+        writers = (self.by_phase.get(phase, self._main) for phase in self._writing)
+        return not any(_identities(model) & _identities(each) for each in writers)
 
     def for_call(self, call: CallLLMStream) -> Model:
         # A nested run's plain reasoning is the work of the phase that it stands in.

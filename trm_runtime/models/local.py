@@ -73,7 +73,7 @@ class LocalModel:
                 fault = "is a folder with no config.json" if os.path.isdir(self._path) else "does not exist"
                 raise ValueError(f"The model file {os.fspath(path_or_repo)} {fault}.")
         self.name = os.fspath(path_or_repo) if self._repository else self._path.name
-        self._context_size, self._max_tokens = context_size, max_tokens
+        self._context_size, self._max_tokens, self._is_greedy = context_size, max_tokens, temperature == 0
         known_as = self.name if self._repository else "/".join(self._path.parts[-3:])  # caches name the folder
         advice = dict(next((each for family, each in _SAMPLING.items() if family in known_as.lower()), {}))
         self._usual_temperature = advice.pop("temperature", None)

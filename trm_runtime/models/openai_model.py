@@ -77,7 +77,7 @@ class OpenAIModel:
             json.dumps(self._settings, allow_nan=False)
         except (TypeError, ValueError):
             raise ValueError("extra_body must hold JSON values only.") from None
-        self.name = name
+        self.name, self._is_greedy = name, self._settings.get("temperature") == 0
         self._max_retries, self._stall_timeout = max_retries, stall_timeout
         self._refused: set[str] = set()
         self._endpoint: Endpoint | None = None

@@ -8,6 +8,7 @@ import json
 import re
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from trm_runtime.reading.patterns import lazy_pattern
 
@@ -35,7 +36,9 @@ _MARKER = lazy_pattern(
 )
 _TAGGED = lazy_pattern(
     r"<(?:(?:final_)?answer|\|begin_of_box\|)>(.*?)(?=</?(?:final_)?answer>|<\|\w+_of_box|\Z)"
-    r"|\n\#{4} *+(-?\$?\d[\d,./]*+)[ \t]*+(?=\Z|(?<!\.)\n\n[^#]*+\Z)",
+    r"|\n\#{4} *+(-?\$?\d[\d,./]*+)[ \t]*+(?=\Z|(?<!\.)\n[^#]*+\Z)"
+    r"|\na: *+(-?\$?\.?\d[^\n]{0,30}+)\Z(?<!\?)"
+    r"|[^a-z](?:answer|finish) ?[(\[][\"']?([^\n\"'()\[\]]{1,80}+)[\"']?[)\]]\W*+\Z",
     re.DOTALL,
 )
 _STATED = lazy_pattern(
@@ -57,6 +60,7 @@ _SIGN_OFF = lazy_pattern(r"\n\n(?:(?:i )?hope (?:this|that)|(?:please )?let me k
 _NEXT_QUESTION = lazy_pattern(r"\n\n(?:question|q|problem): ")
 _RESULT = lazy_pattern(r"= \$?(\d[\d,]*+(?:\.\d+)?)[^=\n]*+\n\n(?=[^\W\d][^=\n]*+\Z)")
 _DOUBT = lazy_pattern(r"\b(?:wait|no|not|but|actually|instead)\b")
+_DENIAL = lazy_pattern(r"(?:n't|\bnot|\bdoubt|^is) ?(?:think|believe|sure|say|that)?(?: that)? ?$")
 _BRACE = lazy_pattern(r"\\(?:boxed|fbox) ?\{|\\.|\{|\}|\n\n")
 
 
@@ -68,26 +72,29 @@ class Step:
     content: str
 
 
+class Conclusion(NamedTuple):
+    """`is_marked`: the reply calls it the answer. `reply` has no thinking, and `rest` follows the conclusion."""
+
+    conclusion: str
+    is_marked: bool
+    reply: str
+    rest: str
+
+
 def extract_steps_and_conclusion(text: str) -> tuple[list[Step], str | None]:
     """Return a reply's steps, and its conclusion or `None` if it states none.
 
     What follows a marker such as `Conclusion:` is the conclusion, to the reply's end. With no marker it is the last
     boxed value or "the answer is …", or else a last paragraph that draws a conclusion.
     """
-    text = text.replace("\r\n", "\n").replace("\r", "\n")
-    thinking = _THINKING.match(text) if "think>" in text or "<thinking>" in text else None
-    text = "\n" + text[thinking.end() if thinking else 0 :].rstrip()
-    # A position in `prose` is a position in `text`: code is blanked at its own length, and only İ grows in lower case.
-    prose = _FENCE.sub(_blank, text.replace("İ", "I").lower())
+    text, prose = _prepared(text)
     marks = list(_STEP.finditer(_MATH.sub(_blank, prose)))
     marker = _marker(prose, marks)
     start, conclusion = (0, "") if marker and not marker["weak"] else _stated(text, prose) or _implied(text, prose)
     # "Therefore:" also leads into working, so an answer that a later paragraph states outranks it.
     if marker and not (marker["weak"] and conclusion and "\n\n" in prose[marker.end() : start].lstrip()):
-        conclusion = _unbold(text[marker.end() :], marker[0])
-        return _steps(
-            text[: marker.start() + 1], [m for m in marks if m.end() <= marker.start() + 1]
-        ), conclusion or None
+        before = [mark for mark in marks if mark.end() <= marker.start() + 1]
+        return _steps(text[: marker.start() + 1], before), _unbold(text[marker.end() :], marker[0]) or None
     if conclusion and marks and marks[-1].end() <= start:
         # The last step stops short of a conclusion that has a paragraph or a sentence on a line of its own.
         line = prose.rfind("\n", 0, start)
@@ -95,6 +102,42 @@ def extract_steps_and_conclusion(text: str) -> tuple[list[Step], str | None]:
         if cut > marks[-1].end() and text[marks[-1].end() : cut].strip():
             text = text[:cut]
     return _steps(text, marks), conclusion or None
+
+
+def find_conclusion(reply: str) -> Conclusion:
+    """The narrowest part of a reply that it marks as its answer: a box within a "Conclusion:", say."""
+    text, prose = _prepared(reply)
+    marker = _marker(prose, list(_STEP.finditer(prose)))
+    marker = marker if marker and not marker["weak"] else None
+    since = marker.end() if marker else 0
+    if stated := _stated("\n" + text[since:], "\n" + prose[since:]):
+        start, conclusion = stated[0] + since - 1, stated[1]
+        line = prose[prose.rfind("\n", 0, start) + 1 : start]
+        if not _DENIAL.search(line):
+            end = text.find(conclusion, start)
+            return Conclusion(conclusion, True, text, text[end + len(conclusion) :].lstrip("}$.*\\)] ") * (end >= 0))
+    elif marker:
+        return Conclusion(_unbold(text[since:], marker[0]), True, text, "")
+    elif (answer := _json_answer(text)) is not None:
+        return Conclusion(answer, True, text, "")
+    return Conclusion("", False, text, "")
+
+
+def _prepared(text: str) -> tuple[str, str]:
+    """The reply without its thinking, and the same in lower case with its code blanked."""
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    thinking = _THINKING.match(text) if "think>" in text or "<thinking>" in text else None
+    text = "\n" + text[thinking.end() if thinking else 0 :].rstrip()
+    # A position in `prose` is a position in `text`: code is blanked at its own length, and only İ grows in lower case.
+    return text, _FENCE.sub(_blank, text.replace("İ", "I").lower())
+
+
+def _json_answer(text: str, *needed: str) -> str | None:
+    with suppress(ValueError, RecursionError, TypeError, KeyError):
+        fields = json.loads(text.strip().strip("`").removeprefix("json"), strict=False)
+        if all(fields[name] for name in needed) and type(answer := fields["answer"]) in (str, int, float):
+            return str(answer).strip().encode(errors="replace").decode()
+    return None
 
 
 def _blank(match: re.Match[str]) -> str:
@@ -148,10 +191,8 @@ def _stated(text: str, prose: str) -> tuple[int, str] | None:
 
 def _implied(text: str, prose: str) -> tuple[int, str]:
     """The same for a reply that is JSON with its reasoning, or whose last paragraph draws a conclusion."""
-    with suppress(ValueError, RecursionError, TypeError, KeyError):
-        fields = json.loads(text.strip().strip("`").removeprefix("json"), strict=False)
-        if fields["reasoning"] and type(answer := fields["answer"]) in (str, int, float):
-            return 0, str(answer).strip().encode(errors="replace").decode()
+    if (answer := _json_answer(text, "reasoning")) is not None:
+        return 0, answer
     prose = _SIGN_OFF.sub("", prose)
     if closing := _last(_CLOSING, prose):
         start = closing.start() + 1

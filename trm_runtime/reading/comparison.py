@@ -1,116 +1,104 @@
-"""Whether a reply gives the expected answer.
-
-The sentence that a reply commits to is picked first, so a value that it merely mentions elsewhere never counts.
-"""
+"""Whether a reply gives the expected answer."""
 
 import re
-import unicodedata
-from collections.abc import Iterator
+from collections.abc import Sequence
 
+from trm_runtime.reading.answers import Reading
+from trm_runtime.reading.claims import claims_of
 from trm_runtime.reading.numerals import read_number
+from trm_runtime.reading.patterns import lazy_pattern
+from trm_runtime.reading.values import POLAR, number_in, plain, same, trim, words
 
-_SIGNS = str.maketrans("−–’‘“”\t", "--''\"\" ")
-_MARKUP = re.compile(r"\*\*|`|\\[()\[\],!]|\\(?=[$%])|^ ?(?:#+|>) ", re.MULTILINE)
-_BOXED = re.compile(r"\\boxed\{((?:[^{}]|\{[^{}]*\})*)\}")
-_MARKER = re.compile(r"\b(?:answer|conclusion|result)(?: is\b| ?[:=])|^####")
-_CONCLUDES = re.compile(r"(?:so|therefore|thus|hence|but|however|actually|wait|correction|in total|it is|it's)\b")
-_RETRACTS = re.compile(r"\b(?:wait|actually|correction)\b")
-_DOUBT = re.compile(r"n't\b|\b(?:not|no|never|cannot|neither|nor|or|if|whether|maybe|might|could|wrong|incorrect)\b")
-_ASIDE = re.compile(r"(?:,| -|—|;)? (?:because|since|rather than)\b.*|(?:,| and) (?:not|as|which)\b.*| \([^()]*\)$")
-_VERBS = "get|give|take|cost|make|need|pay|leave|hold|contain|occur|appear|become"
-_LINK = re.compile(rf"[=:≈]|\b(?:is|are|was|were|be|it's|equals?(?: to)?|has|have|had|(?:{_VERBS})s?)\b")
-_FILLER = re.compile(r"^(?:(?:so|therefore|thus|hence),? |(?:the|an?|a total of|exactly|equal to|option) )")
-_NOT_A_UNIT = re.compile(
-    r"\d|[+*×^=<>\\π√]|\b(?:more|less|fewer|least|most|than|plus|minus|times \w+|squared|cubed|half|dozen|is|was|but)\b"
-    # What goes on with the number itself: a power, a fraction or a scale.
-    r"|^[²³⁴-⁹¼-¾⅐-⅞]|^-?(?:quarter|(?:third|fourth|fifth|sixth|seventh|eighth|ninth|tenth)s?|bn|mn)\b"
-)
-_CIRCUMSTANCE = re.compile(r" (?:in|on|for|after|from|with|among) .*")
-_LONGEST_CLAIM = 1000
+_LONGEST_VALUE, _LONGEST_WHOLE = 1000, 50_000
+_FORMULA = lazy_pattern(r"\\[a-z]|[=^√π]|\d ?[-+*/:,] ?-?(?:[\d(]|[a-z]\b)|^[(\[].*\d.*[)\]]$|^-?\d+[a-z]$")
+_INTRODUCTION = lazy_pattern(r"^(?:[A-Z]\w{2,}ing (?=[a-z])|If |While |Although |Though |Unlike |Despite )[^,]*, ")
+_DECLINES = lazy_pattern(r"(?:n't|\bnot|\bcannot|unable to) (?:find|know|sure|certain|say|tell|determine|think)\b")
+_DENIES = frozenset(("not", "never", "neither", "nor", "isnt", "wasnt", "arent", "werent", "didnt", "doesnt"))
+_SETS_APART = frozenset(("than", "unlike", "except", "instead", "rather", "or", "either", "maybe", "perhaps"))
+# After one of these, a name is part of another: West Virginia is not Virginia.
+_ANOTHER = lazy_pattern(r"new|(?:north|south|east|west)(?:ern)?|non|anti|equatorial")
 
 
-def matches(answer: str, expected: str) -> bool:
-    """Case, spacing, emphasis and the spelling of numbers do not count."""
-    answer, expected = _plain(answer), _plain(expected)
-    if _equal(answer, expected):
+def matches(reply: str, expected: str | Sequence[str], question: str = "") -> bool:
+    return bool(compare(reply, expected, question))
+
+
+def compare(reply: str, expected: str | Sequence[str], question: str = "") -> bool | None:
+    """Whether it gives any of the accepted answers. `None` where no rule finds it, but it could be a paraphrase."""
+    reading = Reading(reply, question)
+    accepted = [_value_of(each) for each in ([expected] if isinstance(expected, str) else expected)]
+    whole = plain(reply) if len(reply) <= _LONGEST_WHOLE else None
+    if whole and any(whole.casefold().split() == each.casefold().split() for each in accepted):
         return True
-    claim, marked = _claim(answer, numeric=read_number(_trim(expected)) is not None)
-    return len(claim) <= _LONGEST_CLAIM and any(_equal(value, expected) for value in _values(claim, marked))
+    short = [whole, *reading.claims.sentences[: reading.claims.is_marked]]
+    verdicts = set()
+    for value in accepted:
+        if len(value) <= _LONGEST_VALUE:
+            if any(text and len(text) <= _LONGEST_VALUE and same(text, value) for text in short):
+                return True
+            verdicts.add(_gives(reading, value, accepted))
+    return True if True in verdicts else False if verdicts == {False} else None
 
 
-def _plain(text: str) -> str:
-    text = unicodedata.normalize("NFC", text).casefold().translate(_SIGNS)
-    text = _MARKUP.sub("", re.sub(r"[^\S\n]+", " ", text).replace("{,}", ","))
-    text = re.sub(r"\\text(?:bf)?\{([^{}]*)\}", r"\1", text)
-    return re.sub(r"\\[dt]?frac\{(\w+)\}\{(\w+)\}", r"\1/\2", text).strip()
+def _value_of(expected: str) -> str:
+    """A worked solution stands for the answer that it marks."""
+    if re.search(r"####|\\boxed|nswer", expected) and (claims := claims_of(expected)).is_marked:
+        return claims.sentences[0]
+    return plain(expected)
 
 
-def _claim(answer: str, *, numeric: bool) -> tuple[str, bool]:
-    """The sentence that gives the answer, and whether the reply marks it as such."""
-    if boxed := _BOXED.findall(answer):
-        return boxed[-1], True
-    joined = re.sub(r"(?<=:)\s+|(?<= is)\s+", " ", answer)
-    sentences = [each.strip() for each in re.split(r"\n|(?<=[.!?]) ", joined) if _trim(each)] or [""]
-    marked = next((index for index in reversed(range(len(sentences))) if _MARKER.search(sentences[index])), None)
-    if marked is not None and not any(map(_RETRACTS.search, sentences[marked + 1 :])):
-        return sentences[marked], True
-    first, last = sentences[0], sentences[-1]
-    if concluding := [each for each in sentences if _CONCLUDES.match(each)]:
-        return concluding[-1], False
-    if _is_bare(first) and _is_bare(last) and first != last:
-        return "", False  # a list of values commits to none
-    # Working leads up to a number, while a name tends to come first and be explained afterwards.
-    return last if _is_bare(last) or (numeric and not _is_bare(first)) else first, False
+def _gives(reading: Reading, value: str, accepted: list[str]) -> bool | None:
+    bare = trim(value)
+    if (letter := re.fullmatch(r"\(?([A-Ja-j])\)?", bare)) and (reading.choice or len(accepted) == 1):
+        return reading.choice == letter[1].upper()
+    if reading.choice in reading.options:
+        option = reading.options[reading.choice]
+        if same(option, value) or same(f"{reading.choice}{option}", re.sub(r"^\(?(\w)[.):]", r"\1", bare)):
+            return True
+    if bare.lower() in POLAR:
+        return same(reading.polar, bare) if reading.polar else None
+    if number_in(bare) or (_FORMULA.search(bare.lower()) and not re.search(r"(?<![\\a-z])[a-z]{5}", bare.lower())):
+        return reading.quantity is not None and same(reading.quantity, bare)
+    # "5 apples" is met by a plain 5, and not by 5 of something else.
+    counted, sentences = read_number(bare.lower()), reading.claims.sentences
+    if counted and re.fullmatch(r" [a-z]+", counted.rest) and sentences and (given := number_in(sentences[-1])):
+        return given.equals(counted)
+    names = {re.sub(r" \([^()]*\)", "", bare), bare}
+    return any(_names(reading, each, name, accepted) for each in reading.name_sentences for name in names) or None
 
 
-def _is_bare(sentence: str) -> bool:
-    return " " not in _trim(sentence) and not sentence.endswith("!")
-
-
-def _values(claim: str, marked: bool) -> Iterator[str]:
-    """The parts of the sentence that can stand for its whole point."""
-    if claim.endswith("?"):
-        return
-    if marked and (markers := list(_MARKER.finditer(claim))):
-        if _DOUBT.search(re.split(r"[,;]|\bbut\b", claim[: markers[-1].start()])[-1]):
-            return
-        claim = claim[markers[-1].end() :]
-    yield claim
-    claim = _trim(_ASIDE.sub("", _trim(claim)))
-    yield claim
-    if lead := re.match(r"(yes|no|true|false)(?:,| -|—)|\(?([a-z])\) ", claim):
-        yield lead[1] or lead[2]
-    elif (links := list(_LINK.finditer(claim))) and not _DOUBT.search(claim[: links[-1].start()]):
-        yield claim[links[-1].end() :]
-        if len(links) == 1 and not _DOUBT.search(claim) and re.match(r"(?:is|was) the ", claim[links[0].start() :]):
-            yield claim[: links[0].start()]
-
-
-def _equal(value: str, expected: str) -> bool:
-    value, expected = _trim(value) or value, _trim(expected) or expected
-    if _squeezed(expected) in (_squeezed(value), _squeezed(value := _trim(_FILLER.sub("", value)))):
-        return True
-    if expected.startswith("the ") and _squeezed(value) == _squeezed(expected[4:]):
-        return True
-    given, wanted = read_number(value), read_number(expected)
-    if given is None or wanted is None:
+def _names(reading: Reading, sentence: str, name: str, accepted: list[str]) -> bool:
+    """Whether the sentence gives this name as its answer."""
+    wanted, text = words(name), _INTRODUCTION.sub("", sentence)
+    if not wanted or trim(text).endswith("?") or _DECLINES.search(text.lower()):
         return False
-    if (given.unit == "%") != (wanted.unit == "%") and not (given.unit and wanted.unit):
-        return given.value == wanted.value or given.share == wanted.share
-    if not wanted.unit and re.fullmatch(r"\S*\d[a-z]", value):
-        return False  # a term such as 4x
-    if wanted.unit:
-        fits = _squeezed(given.unit) == _squeezed(wanted.unit) or (not given.unit and wanted.unit.isalpha())
-    else:
-        fits = not (_NOT_A_UNIT.search(_CIRCUMSTANCE.sub("", given.unit)) or _DOUBT.search(given.unit))
-    return fits and given.value == wanted.value
+    if set(wanted) <= reading.asked:  # an answer repeats the question's words, whatever it says
+        return same(reading.name or "", name)
+    if reading.asked & {"who", "whom", "whose"} and 1 < len(wanted) < 4 and words(reading.name or "") == wanted[-1:]:
+        return True  # a surname
+    parts = [words(part) for part in re.split(r",? and |, ", name)]
+    said = [_singular(word) for word in words(text)]
+    others = {_singular(word) for each in accepted for word in words(each)}
+    denies = _DENIES - reading.asked if not reading.asked & _DENIES else frozenset()
+    return _affirms(said, wanted, others, denies) or (
+        len(parts) > 1 and all(part and _affirms(said, part, others, denies) for part in parts)
+    )
 
 
-def _trim(text: str) -> str:
-    text = text.lstrip(" \n:\"'*_$").rstrip(" \n.!,;\"'*_$。")
-    return choice[1] if (choice := re.fullmatch(r"\(?([a-z])\)", text)) else text
+def _affirms(said: list[str], name: list[str], others: set[str], denies: frozenset[str]) -> bool:
+    """`others` are the words of every accepted answer: to offer one of them as well is no hedge."""
+    name = list(map(_singular, name))
+    for at in (at for at in range(len(said)) if said[at : at + len(name)] == name):
+        before, after = said[max(0, at - 3) : at], said[at + len(name) : at + len(name) + 3]
+        is_denied = denies & {*before, *after[:2]} - ({"not"} if after[:1] == ["not"] else set())
+        is_part = before and _ANOTHER.fullmatch(before[-1]) and before[-1] not in others
+        is_apart = _SETS_APART & {*before[-1:], *(before[-2:-1] if before[-1:] == ["of"] else ())}
+        is_hedged = "or" in after[:2] and not others & set(after[1:])
+        is_alias = is_apart == {"or"} and others & set(before[:-1])
+        if not (is_denied or is_part or (is_apart and not is_alias) or is_hedged or {"wrong", "incorrect"} & {*after}):
+            return True
+    return False
 
 
-def _squeezed(text: str) -> str:
-    """Without white space, but for that which keeps two numbers apart."""
-    return re.sub(r"(?<!\d) | (?!\d)", "", " ".join(text.split()))
+def _singular(word: str) -> str:
+    return word.removesuffix("s") if len(word) > 3 else word

@@ -7,9 +7,18 @@ from dataclasses import asdict
 from difflib import SequenceMatcher
 from typing import Any
 
-from trm_runtime import CoTMachine, Machine, ReActMachine, Signal, SQLiteStore, ToTMachine, TRMMachine
+from trm_runtime import (
+    ConsistencyMachine,
+    CoTMachine,
+    Machine,
+    ReActMachine,
+    Signal,
+    SQLiteStore,
+    ToTMachine,
+    TRMMachine,
+)
 from trm_runtime.reports.page import render
-from trm_runtime.signals import Error, Start
+from trm_runtime.signals import Error, Start, Vote
 
 _MOST_PIECES = 4000  # comparing takes quadratic time
 _ALIKE = 0.4  # below this, marked changes hide more than they show
@@ -30,12 +39,13 @@ def run_page(store: SQLiteStore, request_id: str) -> str:
         tree=_tree(machine) if isinstance(machine, ToTMachine) else [],
         history=snapshot.get("_setting", {}).get("history", []),
         images=snapshot.get("_setting", {}).get("images", []),
+        votes=_votes(signals),
         calls=_calls(signals, request_id),
     )
 
 
 def _restore(snapshot: dict[str, Any]) -> Machine:
-    for kind in (TRMMachine, ToTMachine, CoTMachine, ReActMachine):
+    for kind in (TRMMachine, ToTMachine, CoTMachine, ReActMachine, ConsistencyMachine):
         with suppress(ValueError):
             return kind.from_map(snapshot)
     # A user's own class is not at hand, but it has the fields that every machine has.
@@ -48,6 +58,13 @@ def _phases(signals: list[Signal]) -> dict[str, Counter[str]]:
         if signal.type == "llm.response":
             phases[signal.phase].update(calls=1, tokens=signal.usage.total_tokens, ms=signal.duration_ms)
     return phases
+
+
+def _votes(signals: list[Signal]) -> list[Vote]:
+    """Those of the outermost vote."""
+    votes = [signal for signal in signals if isinstance(signal, Vote)]
+    run = min((vote.parent_call_id or "" for vote in votes), key=len, default="")
+    return [vote for vote in votes if (vote.parent_call_id or "") == run]
 
 
 def _calls(signals: list[Signal], request_id: str) -> list[dict[str, Any]]:

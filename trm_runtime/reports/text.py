@@ -1,4 +1,4 @@
-"""Text from a user or a model, made safe to show."""
+"""Text from a user or a model, made safe to show, and the words that the terminal and the pages share."""
 
 import re
 
@@ -8,3 +8,11 @@ _CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f\u202d\u202e]|\r(?!\
 def harmless(text: str) -> str:
     """The text with a visible sign in place of each character that a terminal would obey."""
     return _CONTROL.sub(lambda found: chr(0x2400 + ord(found[0])) if found[0] < " " else "\ufffd", text)
+
+
+SCORE_SOURCES = {
+    "checks": "by checks",
+    "agreement": "by agreement",
+    "other_model": "by another model",
+    "self": "self-assessed",
+}

@@ -36,7 +36,8 @@ class ModelCall:
         call, started = self._call, time.monotonic()
         try:
             with self._observer or nullcontext():
-                reply = await models.for_call(call).complete(call, self)
+                model = models.for_call(call)
+                reply = await model.complete(call, self)
                 if not isinstance(reply, Reply):
                     raise TypeError(f"a model must return a Reply, not {type(reply).__name__}")
                 if self._observer:
@@ -59,7 +60,7 @@ class ModelCall:
             is_answer=call.is_answer and not reply.tool_calls,
             tool_calls=[vars(each).copy() for each in reply.tool_calls],
         )
-        return Letter(signal, call.result_type(call.call_id, reply))
+        return Letter(signal, call.result_type(call.call_id, reply, is_from_another_model=models.only_judges(model)))
 
     def delta(self, text: str, kind: Literal["content", "thinking"] = "content") -> None:
         if text:

@@ -78,6 +78,11 @@ class SQLiteStore:
         return StoredRun(
             request_id=row["id"],
             status="interrupted" if died else row["status"],
-            result=row["result"] and json.loads(row["result"]),
+            result=row["result"] and _up_to_date(json.loads(row["result"])),
             **{name: row[name] for name in ("strategy", "question", "created_at", "updated_at", "error")},
         )
+
+
+def _up_to_date(result: dict[str, Any]) -> dict[str, Any]:
+    """With the fields that came after it was stored."""
+    return result | {"score_source": result.get("score_source")}

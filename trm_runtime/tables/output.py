@@ -22,6 +22,8 @@ from trm_runtime.tables.rows import Row
 Record = dict[str, Any]
 
 _USAGE = ("input_tokens", "output_tokens", "total_tokens", "calls")
+# These came after the first release. They stand last, give way to an input's column, and an older file may lack them.
+_LATER = ("score_source", "model_graded", "judge_tokens")
 _FORMULA = re.compile(r"(?![+-]?[0-9]+(\.[0-9]+)?\Z)'*(\s*[=+\-@＝＋－＠]|[\t\r])")
 
 
@@ -44,10 +46,14 @@ class Output:
         if extension not in (".csv", ".jsonl", ".ndjson"):
             raise InvalidRequest(f"--out must end in .jsonl or .csv, and {name} does not.")
         self._names = column_names(rows, fields)
-        self._columns = [*self._names.values(), *flat_fields(fields)]
-        self._header = codecs.BOM_UTF8 + _csv_line(self._columns) if self._is_csv else b""
-        self._fields = fields
+        self._fields = [field for field in fields if field not in _LATER]
+        self._take_columns(later_names(self._names, flat_fields(fields) if self._is_csv else fields))
         self.entries: dict[str, Entry] = {}
+
+    def _take_columns(self, later: dict[str, str]) -> None:
+        self._later = later
+        self._columns = [*self._names.values(), *flat_fields(self._fields), *later.values()]
+        self._header = codecs.BOM_UTF8 + _csv_line(self._columns) if self._is_csv else b""
 
     @contextmanager
     def opened(self) -> Iterator[None]:
@@ -73,8 +79,10 @@ class Output:
 
     def add(self, row: Row, record: Record) -> None:
         values = self._own(row) | {field: record.get(field) for field in self._fields}
+        usage = record.get("usage") or {}
+        values |= {column: (record | usage).get(field) for field, column in self._later.items()}
         if self._is_csv:
-            values |= record.get("usage") or {}
+            values |= {name: usage.get(name) for name in _USAGE}
             line = _csv_line([values.get(column) for column in self._columns])
         else:
             line = _json(values).encode(errors="backslashreplace") + b"\n"
@@ -91,7 +99,8 @@ class Output:
         """A row as it was written. From CSV, every value is text."""
         entry = self.entries[row.id]
         self._file.seek(entry.start)
-        return next(self._records(io.BytesIO(self._file.read(entry.size))))[0]
+        record = next(self._records(io.BytesIO(self._file.read(entry.size))))[0]
+        return record | {field: record.get(self._later.get(field, "")) for field in _LATER}
 
     def _own(self, row: Row) -> Record:
         return {self._names[column]: value for column, value in row.cells.items()}
@@ -119,6 +128,9 @@ class Output:
             f"{self._name} exists, and is not this command's output for this input. Use another --out."
         )
         with self._path.open("rb") as file:
+            if self._is_csv and file.read(len(self._header)) not in (self._header, b""):
+                self._take_columns({})
+            file.seek(0)
             if file.read(len(self._header)) not in (self._header, b""):
                 raise refusal
             end = file.tell()
@@ -192,12 +204,27 @@ class Output:
 def column_names(rows: Sequence[Row], fields: Sequence[str]) -> dict[str, str]:
     """The name that each of the input's columns gets. One that has a field's name gets `input_` before it."""
     names = {column: column for row in rows for column in row.cells}
+    fields = [field for field in fields if field not in _LATER]
     taken = {*fields, *_USAGE, *map(str.casefold, names)}
     for column in [column for column in names if column.casefold() in (*fields, *_USAGE)]:
         while names[column].casefold() in taken:
             names[column] = f"input_{names[column]}"
         taken.add(names[column].casefold())
     return names
+
+
+def later_names(names: dict[str, str], fields: Sequence[str]) -> dict[str, str]:
+    """The column of each later field. One that an input's column has the name of gets `trm_` before it."""
+    taken, later = {name.casefold() for name in names.values()}, {field: field for field in _LATER if field in fields}
+    for field in later:
+        while later[field] in taken:
+            later[field] = f"trm_{later[field]}"
+    return later
+
+
+def stored_value(field: Any) -> Any:
+    """CSV gives text back, and a spreadsheet may have turned `true` into `TRUE`."""
+    return json.loads(field.lower() or "null") if isinstance(field, str) else field
 
 
 def flat_fields(fields: Sequence[str]) -> list[str]:

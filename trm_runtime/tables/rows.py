@@ -1,5 +1,6 @@
 """A file of questions, read and checked whole before any call is paid for."""
 
+import ast
 import hashlib
 import json
 import logging
@@ -8,6 +9,7 @@ import os
 import re
 from collections import Counter
 from collections.abc import Collection, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date
 from numbers import Number
@@ -34,6 +36,7 @@ class Row:
     question: str
     expected: str | None
     fault: str | None
+    accepted: tuple[str, ...] = ()  # each answer that counts as the expected one
 
 
 def read_rows(
@@ -50,11 +53,16 @@ def read_rows(
     """
     name = os.fspath(path)
     rows = to_rows(read_records(name, column, sheet, encoding), name, column, expected, graded=True)
-    roles = ({"question": row.question} | ({} if row.expected is None else {"expected": row.expected}) for row in rows)
+    roles = ({"question": row.question} | _expected_of(row) for row in rows)
     return [
         {f"input_{name}" if key(name) in own else name: value for name, value in row.cells.items()} | own
         for row, own in zip(rows, roles, strict=True)
     ]
+
+
+def _expected_of(row: Row) -> dict[str, Any]:
+    is_plain = row.accepted in ((), (row.expected,))
+    return {} if row.expected is None else {"expected": row.expected if is_plain else list(row.accepted)}
 
 
 def to_rows(
@@ -91,11 +99,15 @@ def to_rows(
     for line, given in records:
         cells = {columns[key(heading)]: value for heading, value in given.items()}
         texts = {role: _text(cells.get(source or "")) for role, source in roles.items()}
+        accepted = _accepted(cells.get(roles["expected"] or "")) if "expected" in roles else ()
+        if accepted and not texts["expected"]:
+            texts["expected"] = json.dumps(accepted, ensure_ascii=False)
         fault = next(filter(None, (_fault(role, text) for role, text in texts.items())), None)
         # A column that bears its role's name is written once, in that role.
         cells = {c: v for c, v in cells.items() if roles.get(key(c)) != c or (v and not texts[key(c)])}
         seen[content := digest(cells, texts)] += 1
-        rows.append(Row(digest(content, seen[content]), line, cells, texts["question"], texts.get("expected"), fault))
+        row_id = digest(content, seen[content])
+        rows.append(Row(row_id, line, cells, texts["question"], texts.get("expected"), fault, accepted))
     if all(row.fault for row in rows):
         raise InvalidRequest(f"{name} has no row that can be asked. Line {rows[0].line}: {rows[0].fault}")
     return rows
@@ -117,6 +129,19 @@ def _text(value: object) -> str:
     if isinstance(value, int | float):
         return json.dumps(value) if value == value else ""  # a DataFrame's empty cell is NaN
     return str(value) if isinstance(value, str | Number | date) else ""
+
+
+def _accepted(value: Any) -> tuple[str, ...]:
+    """Of a value, a list, or an object around a list as TriviaQA's and SQuAD's are. A cell can hold a list as text."""
+    if isinstance(value, str) and re.fullmatch(r"""\[\s*["'].{0,20000}["']\s*]""", value, re.DOTALL):
+        for read in (json.loads, ast.literal_eval):
+            with suppress(ValueError, SyntaxError, TypeError, RecursionError):
+                return tuple(dict.fromkeys((value, *_accepted(list(read(value))))))
+    if isinstance(value, dict):
+        value = [value.get(name) for name in ("value", "aliases", "text")]
+    if isinstance(value, list | tuple | set) or getattr(value, "ndim", 0) > 0:
+        return tuple(dict.fromkeys(each for item in value for each in _accepted(item)))
+    return (text,) if (text := _text(value)).strip() else ()
 
 
 def _fault(role: str, text: str) -> str | None:

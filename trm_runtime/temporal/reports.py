@@ -7,6 +7,7 @@ from typing import Any
 
 from temporalio.common import RawValue
 
+from trm_runtime.consistency import ConsistencyMachine
 from trm_runtime.core.chat import ChatMessage
 from trm_runtime.core.driver import Driver
 from trm_runtime.core.history import without_turns
@@ -23,7 +24,9 @@ from trm_runtime.tot import ToTMachine
 from trm_runtime.trm import TRM, TRMMachine
 
 Report = dict[str, Any]
-_BUILT_IN: dict[str, type[Machine]] = {each.kind: each for each in (TRMMachine, CoTMachine, ReActMachine, ToTMachine)}
+_BUILT_IN: dict[str, type[Machine]] = {
+    each.kind: each for each in (TRMMachine, CoTMachine, ReActMachine, ToTMachine, ConsistencyMachine)
+}
 _SHARED_FIELDS = ("status", "request_id", "termination_reason", "usage", "started_at", "finished_at", "calls_made")
 _CUT_TO = 200_000  # characters, of which JSON may spend six bytes on each
 
@@ -35,6 +38,7 @@ def write_report(driver: Driver[Any], signals: list[Signal], now: float) -> Repo
     fields = {name: value for name, value in vars(result).items() if name not in ("output", "state", "_messages")}
     report: Report = {
         "signals": [signal.to_map() for signal in signals],
+        "score_source": fields.pop("score_source"),  # a client of an earlier release takes no more in `result`
         "result": fields,
         "machine": {name: getattr(machine, name) for name in (*_SHARED_FIELDS, "error", "error_type")},
     }
@@ -72,7 +76,7 @@ def read_result(report: Report, strategy: Strategy[Any] | None, request: Request
     output = report.get("output", fields["answer"])
     if "output" in report and output is not None:
         typed = strategy._output_type if isinstance(strategy, TRM) else None
-        output = typed.adapter.validate_json(output) if typed else json.loads(output)
+        output = typed.value(output) if typed else json.loads(output)
     known = _BUILT_IN | ({strategy.machine.kind: type(strategy.machine)} if strategy else {})
     if (state := report.get("state")) and state["kind"] in known:
         machine = known[state["kind"]].from_map(state)
@@ -83,7 +87,7 @@ def read_result(report: Report, strategy: Strategy[Any] | None, request: Request
     setting = replace(setting, history=without_turns(setting.history, dropped))
     turns = tuple(map(adapter(ChatMessage).validate_python, report.get("tool_turns", ()))) or machine._tool_turns()
     messages = conversation(setting, request.start.question, turns, fields["answer"])
-    return Result(**fields, output=output, state=machine, _messages=messages)
+    return Result(**fields, output=output, score_source=report.get("score_source"), state=machine, _messages=messages)
 
 
 def cut_short(report: Report | None, strategy: Strategy[Any] | None, request: Request, reason: str) -> Result[Any]:

@@ -168,7 +168,7 @@ class RequestWorkflow:
         for letter in letters:
             message = adapter(_MESSAGES[letter["type"]]).validate_python(letter["message"])
             if isinstance(message, LLMResult) and not isinstance(call, ExecTool):
-                message = call.result_type(call.call_id, message.reply)
+                message = call.result_type(**vars(message))
                 if self._driver.strategy._reacts_to_tokens():
                     self._mailbox.append(LLMPartial(call.call_id, message.reply.text))
             if letter["signal"]:

@@ -12,7 +12,7 @@ from itertools import filterfalse
 from typing import Literal, Self
 
 from trm_runtime.core.chat import IF_USED
-from trm_runtime.core.machine import Machine, Outcome, Transition
+from trm_runtime.core.machine import Machine, Outcome, ScoreSource, Transition
 from trm_runtime.core.messages import LLMResult, Start, Stop, ToolResult
 from trm_runtime.reading.quotations import own_score
 from trm_runtime.tot import prompts
@@ -67,6 +67,7 @@ class ToTMachine(Machine):
     _reached_max_nodes: bool = False
     # Each change copies `nodes`, so a large tree takes its scores in batches.
     _held_scores: tuple[tuple[str, float | None], ...] = field(default=(), metadata=IF_USED)
+    _score_source: ScoreSource | None = field(default=None, metadata=IF_USED)
 
     def get_leaves(self) -> list[ThoughtNode]:
         return [node for node in self.nodes.values() if not node.children]
@@ -95,7 +96,8 @@ class ToTMachine(Machine):
 
     def outcome(self) -> Outcome:
         leaf = self.find_best_leaf()
-        return Outcome(leaf.content, leaf.score, steps=leaf.depth) if leaf else Outcome()
+        source = self._score_source if leaf and leaf.score is not None else None
+        return Outcome(leaf.content, leaf.score, steps=leaf.depth, score_source=source) if leaf else Outcome()
 
     def _on_start(self, message: Start) -> Self:
         return replace(self, nodes={_ROOT: ThoughtNode(_ROOT, message.question)}, frontier=(_ROOT,))._expand()
@@ -115,13 +117,14 @@ class ToTMachine(Machine):
     def _on_evaluation(self, message: LLMResult) -> Self:
         thought = self.nodes[self._waiting[message.call_id]].content
         score = None if message.reply.incomplete else own_score(message.reply.text, thought)
-        return self._scored(message.call_id, score)
+        return self._scored(message.call_id, score, "other_model" if message.is_from_another_model else "self")
 
     def _on_hook(self, message: ToolResult) -> Self:
         if message.error is not None:
             return self.fail(f"The {message.name} hook raised {message.error}", error_type="hook_error")
-        handle = self._proposed if self.status == "proposing" else self._scored
-        return handle(message.call_id, message.value)
+        if self.status == "proposing":
+            return self._proposed(message.call_id, message.value)
+        return self._scored(message.call_id, message.value, "checks")
 
     def _on_stop(self, message: Stop) -> Self:
         leaf = self.find_best_leaf()
@@ -174,9 +177,9 @@ class ToTMachine(Machine):
         children = tuple(child for _, child in edges)
         return machine.move("evaluating", _unscored=children)._start_round(children, "evaluate")
 
-    def _scored(self, call_id: str, score: float | None) -> Self:
+    def _scored(self, call_id: str, score: float | None, source: ScoreSource) -> Self:
         node = self.nodes[self._waiting[call_id]]
-        machine = replace(self, _held_scores=(*self._held_scores, (node.id, score)))
+        machine = replace(self, _held_scores=(*self._held_scores, (node.id, score)), _score_source=source)
         machine = machine.emit(
             "node", call_id=call_id, node_id=node.id, parent_id=node.parent_id, depth=node.depth, score=score
         )

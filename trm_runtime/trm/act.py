@@ -1,9 +1,10 @@
 """Which answer is best, and when to stop."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from trm_runtime.core.chat import IF_USED, ChatMessage
+from trm_runtime.core.machine import ScoreSource
 
 _CONVERGENCE_WINDOW = 3
 _CONVERGENCE_SPAN = 0.02
@@ -31,10 +32,20 @@ class Attempt:
     incomplete: str | None = None
     repeated: bool = False
     tool_turns: tuple[ChatMessage, ...] = field(default=(), metadata=IF_USED)
+    score_source: ScoreSource | None = field(default=None, metadata=IF_USED)
+    tally: dict[str, int] | None = field(default=None, metadata=IF_USED, hash=False)
 
     @property
     def failed(self) -> bool:
         return self.checks_passed is False or self.incomplete is not None
+
+
+def with_score(attempt: Attempt, score: float | None, source: ScoreSource) -> Attempt:
+    """The lowest score counts. A check is a floor, so of two equal scores the other judge's is named."""
+    if score is None:
+        return replace(attempt, score=None, score_source=None)
+    is_lower = attempt.score is None or score < attempt.score or (score == attempt.score and source != "checks")
+    return replace(attempt, score=score, score_source=source) if is_lower else attempt
 
 
 def best_attempt(attempts: Sequence[Attempt]) -> Attempt:

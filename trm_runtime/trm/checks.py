@@ -1,19 +1,14 @@
-"""Users' checks and `output_type`, as functions that the machine can call."""
+"""Users' checks, as functions that the machine can call."""
 
 import inspect
-import re
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, replace
-from itertools import islice
 from typing import Any
 
 from trm_runtime.core.functions import call_function, in_thread, name_of, plain_number
 from trm_runtime.core.options import is_number, require_arguments, require_number, require_type
-from trm_runtime.reading.embedded_json import json_candidates
 from trm_runtime.tools.context import Context, context_parameter, current_context
-
-_MAX_CANDIDATES = 50
-_MAX_ERRORS = 20
+from trm_runtime.trm.output import OutputType
 
 
 @dataclass(frozen=True)
@@ -39,7 +34,7 @@ Check = (
 
 
 def check_function(
-    check: Callable[..., Any], output_type: "OutputType | None"
+    check: Callable[..., Any], output_type: OutputType | None
 ) -> Callable[..., Awaitable[dict[str, Any]]]:
     wanted = context_parameter(check)
     place = list(inspect.signature(check).parameters).index(wanted.name) if wanted else 0
@@ -56,7 +51,7 @@ def check_function(
     async def run(question: str, answer: str) -> dict[str, Any]:
         context = None
         if wanted:
-            output = await in_thread(output_type.adapter.validate_json, answer) if output_type else answer
+            output = await in_thread(output_type.value, answer) if output_type else answer
             context = replace(current_context(), output=output)
         positional, named = given(question, answer, context)
         verdict = plain_number(await call_function(check, *positional, **named))
@@ -67,36 +62,3 @@ def check_function(
         return {"score": verdict.score, "feedback": verdict.feedback.encode(errors="replace").decode()}
 
     return run
-
-
-class OutputType:
-    """Anything that pydantic validates."""
-
-    def __init__(self, output_type: Any) -> None:
-        from pydantic import TypeAdapter
-
-        try:
-            self.adapter = TypeAdapter(output_type)
-            self.schema: dict[str, Any] = self.adapter.json_schema()
-        except Exception as error:
-            raise ValueError(f"output_type must be a type that pydantic validates, not {output_type!r}.") from error
-
-    def check(self, question: str, answer: str) -> dict[str, Any]:
-        from pydantic import ValidationError
-        from pydantic_core import to_json
-
-        failures = []
-        candidates = list(islice(json_candidates(answer), _MAX_CANDIDATES))
-        if not re.search(r"[\[{]", answer) or self.schema.get("type") == "string":
-            candidates.append(to_json(answer.strip()).decode())  # a label or a date often comes without its quotes
-        for candidate in candidates:
-            try:
-                self.adapter.validate_json(candidate)
-            except ValidationError as error:
-                errors = error.errors(include_url=False)
-                failures.append((errors[0]["type"] != "json_invalid", len(candidate), errors))
-            else:
-                return {"score": 1.0, "feedback": "", "json": candidate}
-        errors = max(failures, key=lambda failure: failure[:2])[2]
-        lines = (f"- {'.'.join(map(str, e['loc'])) or 'the reply'}: {e['msg']}" for e in errors[:_MAX_ERRORS])
-        return {"score": 0.0, "feedback": "\n".join(["The reply is not JSON that matches the schema.", *lines])}

@@ -13,7 +13,7 @@ from trm_runtime.trm.act import ACTState, Attempt
 from trm_runtime.trm.latent import LatentState, initialize_latent_state, with_note
 from trm_runtime.trm.supervision import Feedback
 
-OUTPUT_CHECK, WRITER = "output_type", "writer"
+OUTPUT_CHECK, WRITER, VOTE = "output_type", "writer", "vote"
 _SERVER_FAULTS = ("rate_limit", "server_error", "connection", "stalled", "bad_response", "model_error")
 
 
@@ -67,6 +67,7 @@ class TRMMachine(Machine):
     instructions: str | None = None
     output_schema: dict[str, Any] | None = None
     early_halt: bool = True
+    votes: int | None = field(default=None, metadata=IF_USED)
     _has_writer: bool = field(default=False, metadata=IF_USED)
 
     initial_answer: str | None = None
@@ -87,6 +88,7 @@ class TRMMachine(Machine):
     _judging: Attempt | None = None
     _checks_run: int = 0
     _writer_fault: str | None = field(default=None, metadata=IF_USED)
+    _vote_was_cut_short: bool = field(default=False, metadata=IF_USED)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "phase", self.status if self.status in self.phases else None)
@@ -103,12 +105,14 @@ class TRMMachine(Machine):
     @property
     def best_attempt(self) -> Attempt:
         """The best so far, counting an answer that still waits for its score."""
-        waiting = [replace(self._judging, score=None)] if self._judging else []
+        waiting = [replace(self._judging, score=None, score_source=None)] if self._judging else []
         return act.best_attempt([*self.attempts, *waiting] or [Attempt("", incomplete="There is no answer yet.")])
 
     def outcome(self) -> Outcome:
         best = self.best_attempt
-        return Outcome(best.answer, best.score, self.act_triggered, best.checks_passed, len(self.attempts))
+        return Outcome(
+            best.answer, best.score, self.act_triggered, best.checks_passed, len(self.attempts), best.score_source
+        )
 
     def _tool_turns(self) -> tuple[ChatMessage, ...]:
         return self.best_attempt.tool_turns
@@ -133,7 +137,7 @@ class TRMMachine(Machine):
         if message.error is not None:
             return self.fail(f"The check {message.name} raised {message.error}", error_type="check_error")
         score, feedback = message.value["score"], message.value["feedback"]
-        attempt = replace(self._judging, score=min(score, 1.0 if self._judging.score is None else self._judging.score))
+        attempt = act.with_score(self._judging, score, "checks")
         if not (score > 0 and score >= self.act_threshold):
             fault = feedback or f"It failed the check {message.name}."
             attempt = replace(attempt, checks_passed=False, faults=(*attempt.faults, fault))
@@ -153,9 +157,7 @@ class TRMMachine(Machine):
             score: float | None = feedback.score
         else:
             score = None if reply.incomplete else second_score(reply.text, attempt.answer)
-        if score is not None and attempt.score is not None:
-            score = min(score, attempt.score)
-        return self._record(replace(attempt, score=score))
+        return self._record(act.with_score(attempt, score, "other_model" if message.is_from_another_model else "self"))
 
     def _on_improvement(self, message: LLMResult) -> Self:
         machine = self._remember("improving", message.reply.text)
@@ -177,6 +179,9 @@ class TRMMachine(Machine):
             turns += message.state._tool_turns()
             machine = replace(machine, _writer_fault=message.state.error_type)
         attempt = Attempt(reply.text, tool_turns=turns)
+        if isinstance(message, NestedResult) and self._is_voting and (share := message.state.outcome().score):
+            attempt = replace(attempt, score=share, score_source="agreement", tally=message.state.tally)
+            machine = replace(machine, _vote_was_cut_short=message.state.termination_reason == "budget_exhausted")
         if cause := reply.incomplete:
             fault = "It was too long and was cut off. Be more concise." if reply.finish_reason == "length" else cause
             if machine._writer_fault in _SERVER_FAULTS:  # its words are for the user, and name the server
@@ -201,7 +206,7 @@ class TRMMachine(Machine):
     def _after_checks(self) -> Self:
         assert self._judging
         attempt = replace(self._judging, checks_passed=not self._judging.faults if self.checks else None)
-        if attempt.failed or not self.critic:
+        if attempt.failed or attempt.tally or not self.critic:
             return self._record(attempt)
         machine = replace(self, _judging=attempt)
         if self.status == "supervising":
@@ -246,8 +251,9 @@ class TRMMachine(Machine):
             suggestions_count=len(feedback.suggestions),
             checks_passed=attempt.checks_passed,
             is_best=best is attempt and not best.incomplete,
+            score_source=attempt.score_source,
         )
-        if self.early_halt and (reason := machine._halting_reason()):
+        if (self.early_halt or attempt.tally) and (reason := machine._halting_reason()):
             return machine._finish(reason)
         prompt = reasoning.improvement_prompt(self._prompted_task, attempts, self.analysis, self.initial_answer)
         return machine.move("improving")._ask_for_answer(Improve, prompt)
@@ -255,9 +261,14 @@ class TRMMachine(Machine):
     def _halting_reason(self) -> str | None:
         if self._judging or not self.attempts:
             return None
+        latest = self.attempts[-1]
+        if self._vote_was_cut_short:
+            return "budget_exhausted"
         if self.check_act_condition():
             return "act_threshold"
-        if act.has_converged(self.attempts):
+        if not (latest.failed or latest.tally or self.critic or self.checks):
+            return "incomparable"  # the vote was its only judge
+        if (latest.tally and not latest.failed) or act.has_converged(self.attempts):
             return "convergence_detected"
         return "max_steps" if self.should_terminate_max_steps() else None
 
@@ -276,6 +287,10 @@ class TRMMachine(Machine):
             step = self.supervision_step
             machine = machine.emit("act_triggered", step=step, confidence=best.score, threshold=self.act_threshold)
         return machine.complete(best.answer, reason)
+
+    @property
+    def _is_voting(self) -> bool:
+        return self.votes is not None and not self.attempts
 
     @property
     def _prompted_task(self) -> str:
@@ -299,7 +314,7 @@ class TRMMachine(Machine):
             response_schema=self.output_schema,
             step=len(self.attempts) + 1,
             is_answer=True,
-            strategy=WRITER if self._has_writer else None,
+            strategy=VOTE if self._is_voting else WRITER if self._has_writer else None,
         )
 
     def _adopt(self, answer: str) -> Self:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any, cast, overload
 
+from trm_runtime.consistency import SelfConsistency
 from trm_runtime.core.errors import InvalidRequest
 from trm_runtime.core.functions import name_of
 from trm_runtime.core.machine import Machine
@@ -13,8 +14,9 @@ from trm_runtime.core.result import OutputT
 from trm_runtime.core.strategy import Strategy, require_writer
 from trm_runtime.react import ReAct
 from trm_runtime.tools.tool import Tool
-from trm_runtime.trm.checks import Check, OutputType, check_function
-from trm_runtime.trm.machine import OUTPUT_CHECK, WRITER, TRMMachine
+from trm_runtime.trm.checks import Check, check_function
+from trm_runtime.trm.machine import OUTPUT_CHECK, VOTE, WRITER, TRMMachine
+from trm_runtime.trm.output import OutputType
 
 
 class TRM(Strategy[OutputT]):
@@ -36,6 +38,7 @@ class TRM(Strategy[OutputT]):
         early_halt: bool = True,
         writer: Strategy[Any] | Machine | None = None,
         tools: Iterable[Callable[..., Any] | Tool] = (),
+        votes: int = 1,
     ) -> None: ...
 
     @overload
@@ -52,6 +55,7 @@ class TRM(Strategy[OutputT]):
         early_halt: bool = True,
         writer: Strategy[Any] | Machine | None = None,
         tools: Iterable[Callable[..., Any] | Tool] = (),
+        votes: int = 1,
     ) -> None: ...
 
     def __init__(
@@ -67,6 +71,7 @@ class TRM(Strategy[OutputT]):
         early_halt: bool = True,
         writer: Strategy[Any] | Machine | None = None,
         tools: Iterable[Callable[..., Any] | Tool] = (),
+        votes: int = 1,
     ) -> None:
         require_count("max_supervision_steps", max_supervision_steps)
         require_number("act_threshold", act_threshold, 0, 1)
@@ -74,6 +79,7 @@ class TRM(Strategy[OutputT]):
         require_type("early_halt", early_halt, bool)
         require_prompt("criteria", criteria)
         require_prompt("instructions", instructions)
+        require_count("votes", votes)
         require_writer(writer)
         if tools := list(tools) if isinstance(tools, Iterable) else tools:
             if writer is not None:
@@ -87,9 +93,15 @@ class TRM(Strategy[OutputT]):
             criteria=criteria,
             instructions=instructions,
             early_halt=early_halt,
+            votes=votes if votes > 1 else None,
             _has_writer=writer is not None,
         )
-        super().__init__(machine, strategies={} if writer is None else {WRITER: writer})
+        nested = {} if writer is None else {WRITER: writer}
+        if votes > 1:
+            nested[VOTE] = SelfConsistency(
+                votes, writer=writer, key=self._output_type.key if self._output_type else None
+            )
+        super().__init__(machine, strategies=nested)
         if self._output_type:
             self.machine = replace(machine, checks=(OUTPUT_CHECK,), output_schema=self._output_type.schema)
             self.functions["check:0"] = self._output_type.check
@@ -107,13 +119,15 @@ class TRM(Strategy[OutputT]):
         if checks:
             strategy = copy.copy(self)
             strategy._add_checks(checks)
-        if not strategy.machine.critic and not strategy.machine.checks:
+        if not (strategy.machine.critic or strategy.machine.checks or strategy.machine.votes):
             raise InvalidRequest("With the critic off, nothing judges the answer. Give a check, or keep the critic.")
         return strategy
 
     def _difference(self, stored: TRMMachine) -> str | None:
         if stored._has_writer != self.machine._has_writer and not stored.finished:
             return "tools or a writer" if stored._has_writer else "no tools and no writer"
+        if stored.votes and not self.machine.votes and not stored.finished:
+            return f"votes={stored.votes}"
         if len(stored.checks) != len(self.machine.checks):
             return f"{len(stored.checks)} check(s), not {len(self.machine.checks)}"
         return None if stored.output_schema == self.machine.output_schema else "another output_type"
@@ -122,4 +136,4 @@ class TRM(Strategy[OutputT]):
         if self._output_type is None:
             return super()._output(machine)
         text = cast(TRMMachine, machine).best_attempt.output_json
-        return cast(OutputT, None if text is None else self._output_type.adapter.validate_json(text))
+        return cast(OutputT, None if text is None else self._output_type.value(text))
