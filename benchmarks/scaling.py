@@ -3,15 +3,14 @@
 python benchmarks/scaling.py [readers|tree|history ...]
 """
 
-import itertools
 import json
 import sys
 import time
 
 from trm_runtime import TRM, AgentServer, TreeOfThoughts
 from trm_runtime.cot import extract_steps_and_conclusion
+from trm_runtime.reading.answers import Reading
 from trm_runtime.reading.comparison import matches
-from trm_runtime.reading.embedded_json import json_candidates
 from trm_runtime.testing import FunctionModel
 from trm_runtime.tot.prompts import parse_thoughts
 from trm_runtime.trm import parse_score
@@ -31,12 +30,12 @@ READERS = {
     "review of as long an answer": lambda text: parse_feedback(text, text.upper()),
     "chain of thought": extract_steps_and_conclusion,
     "comparison": lambda text: matches(text, "7"),
-    "JSON": lambda text: list(itertools.islice(json_candidates(text), 50)),
+    "final answer": lambda text: Reading(text, "How many?").final,
     "thoughts": parse_thoughts,
 }
 
 
-def milliseconds(work, rounds=3):
+def milliseconds(work, rounds=2):
     timings = []
     for _ in range(rounds):
         started = time.process_time()

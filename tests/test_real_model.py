@@ -58,3 +58,13 @@ def test_the_command_runs_on_an_embedded_model(gguf, trm):
         "What is the capital of France?", "--model", gguf, "--no-critic", "--check", "grep Paris", "--json", timeout=600
     )
     assert done.returncode == 0 and "Paris" in json.loads(done.stdout)["answer"]
+
+
+def test_tools_a_check_and_typed_output_answer_a_question_and_a_follow_up(llama_url, python):
+    done = python("examples/weather_assistant.py", env={"OPENAI_BASE_URL": llama_url}, timeout=900)
+    assert done.stdout.count("Checked: True") == 2 and "sunday: 14 °C, 0 mm" in done.stdout, done
+
+
+def test_the_command_votes_on_an_embedded_model(gguf, trm):
+    result = json.loads(trm("What is the capital of France?", "--model", gguf, "--json", timeout=600).stdout)
+    assert "Paris" in result["answer"] and result["score_source"] == "agreement" and result["score"] > 0.5

@@ -8,17 +8,21 @@ import json
 import re
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import islice
 from typing import NamedTuple
 
+from trm_runtime.reading.abridging import masked
 from trm_runtime.reading.patterns import lazy_pattern
 
+ANSWER_CUES = ("\\boxed", "answer", "conclusion")
+_MOST = 2000  # steps, or blocks of code. The last step holds whatever follows it
 _THINKING = lazy_pattern(r"\s*+<think(?:ing)?>.*?(?:</think(?:ing)?>|\Z)|.*?</think>(?= *+\n)", re.DOTALL)
 _FENCE = lazy_pattern(
     r"\n[ \t]*+(?:(`{3,}+)[^`\n]*+|(~{3,}+).*+)(?=\n)(?s:.*?)(?:\n[ \t]*+(?:\1|\2)[`~]*+[ \t]*+(?!.)|\Z)"
 )
 _MATH = lazy_pattern(r"\n[ \t]*+(?:\\\[|\$\$)[ \t]*+\n(?:(?![ \t]*+(?:\\[\[\]]|\$\$)).++\n)*[ \t]*+(?:\\\]|\$\$)")
 _STEP = lazy_pattern(
-    r"\n(?P<indent>[ \t]*+)(?:\#{1,6} ++)?"
+    r"\n(?![\n|])(?P<indent>[ \t]*+)(?:\#{1,6} ++)?"
     r"(?:(?:[-*•] ++)?(?:\*\*|__)?(?:(?:step|schritt|étape|paso|passo|шаг|步骤|ステップ) ?(?P<named>\d{1,6})"
     r"(?:\*\*|__)?(?: ?[:：.)–—-](?!\d)|[ \t]*+(?!.))|(?P<listed>\d{1,6})(?:[.)](?=\s|\*\*)|、))"
     r"|[-*+•](?=[ \t]++(?:[^-*\s]|\*++\w|-\d)))"
@@ -88,7 +92,8 @@ def extract_steps_and_conclusion(text: str) -> tuple[list[Step], str | None]:
     boxed value or "the answer is …", or else a last paragraph that draws a conclusion.
     """
     text, prose = _prepared(text)
-    marks = list(_STEP.finditer(_MATH.sub(_blank, prose)))
+    steps = _MATH.sub(_blank, prose, _MOST) if "\\[" in prose or "$$" in prose else prose
+    marks, prose = list(islice(_STEP.finditer(steps), _MOST)), masked(prose, ANSWER_CUES)
     marker = _marker(prose, marks)
     start, conclusion = (0, "") if marker and not marker["weak"] else _stated(text, prose) or _implied(text, prose)
     # "Therefore:" also leads into working, so an answer that a later paragraph states outranks it.
@@ -129,7 +134,8 @@ def _prepared(text: str) -> tuple[str, str]:
     thinking = _THINKING.match(text) if "think>" in text or "<thinking>" in text else None
     text = "\n" + text[thinking.end() if thinking else 0 :].rstrip()
     # A position in `prose` is a position in `text`: code is blanked at its own length, and only İ grows in lower case.
-    return text, _FENCE.sub(_blank, text.replace("İ", "I").lower())
+    prose = text.replace("İ", "I").lower()
+    return text, _FENCE.sub(_blank, prose, _MOST) if "```" in prose or "~~~" in prose else prose
 
 
 def _json_answer(text: str, *needed: str) -> str | None:

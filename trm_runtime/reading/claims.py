@@ -3,11 +3,12 @@
 import re
 from typing import NamedTuple
 
-from trm_runtime.reading.chains import find_conclusion
+from trm_runtime.reading.abridging import abridged
+from trm_runtime.reading.chains import ANSWER_CUES, find_conclusion
 from trm_runtime.reading.patterns import lazy_pattern
 from trm_runtime.reading.values import plain, trim
 
-_HEAD, _TAIL, _LONGEST_SENTENCE = 1500, 4000, 1000
+_LONGEST_SENTENCE = 1000
 _SENTENCE_END = lazy_pattern(
     r"\n+|(?:(?<=[.!?])|(?<=[.!?][\"')])|(?<=[.!?]\*\*))(?<!\b[A-Z]\.)(?<!\b(?:Mr|Dr|St|Mt|Jr|Sr|Ms|Rs|vs)\.)(?<!Mrs\.)"
     r" (?![a-z]+ |(?<=No\. )\d)|(?<=\b[A-J]\.) (?=[A-Z][a-z]*,? [a-z])|(?<=。)"
@@ -43,7 +44,7 @@ class Claims(NamedTuple):
 
 def claims_of(reply: str) -> Claims:
     """A reply that takes its answer back is read from there on, and one that offers a second has none."""
-    text = _abridged(reply)
+    text = abridged(reply.rpartition("</think>")[2].strip(), ANSWER_CUES)
     found = find_conclusion(text)
     text = plain(found.reply)
     if not found.is_marked:
@@ -81,16 +82,6 @@ def _retracted(text: str) -> str | None:
 
 
 def _sentences(text: str) -> list[str]:
-    joined = re.sub(r"(?:(?<=:)|(?<=:\*\*)|(?<= is)|(?<=\\\[)|(?<=\$\$))\s+|\s+(?=\\\])", " ", text)
+    joined = re.sub(r"(?:(?<=:)|(?<=:\*\*)|(?<= is)|(?<=\\\[)|(?<=\$\$))\s+|(?<!\s)\s++(?=\\\])", " ", text)
     pieces = (each.strip() for each in _SENTENCE_END.split(_LIST_MARK.sub("", joined)))
     return [each[-_LONGEST_SENTENCE:] for each in pieces if re.search(r"\w", each)]
-
-
-def _abridged(reply: str) -> str:
-    """The start, the end and the last stated answer, so that a reply of any size is read in the same time."""
-    reply = reply.rpartition("</think>")[2].strip()
-    if len(reply) <= _HEAD + 2 * _TAIL:
-        return reply
-    cue = max(reply.rfind(word, _HEAD) for word in ("\\boxed", "nswer:", "nswer is", "nswer**", "<answer>"))
-    middle = reply[cue - 100 : cue + 500] if 0 < cue < len(reply) - _TAIL + 100 else ""
-    return "\n\n".join([reply[:_HEAD].rpartition(" ")[0], middle, reply[-_TAIL:].partition(" ")[2] or reply[-_TAIL:]])

@@ -2,7 +2,7 @@
 
 import re
 
-from trm_runtime.reading.scores import parse_score
+from trm_runtime.reading.scores import around_scores, parse_score
 
 _ASKED_FOR = re.compile(r"SCORE: (0\.[0-9]{1,6}|1\.0)")
 _NUMBER = r"(?<![\d.])\d{1,3}(?:[.,]\d{1,6})?"
@@ -18,10 +18,13 @@ def own_score(reply: str, answer: str) -> float | None:
     asked_for = _ASKED_FOR.fullmatch(reply.rstrip().rpartition("\n")[2])
     if asked_for and asked_for[1] not in answer:
         return float(asked_for[1])  # the usual case needs no search of the whole reply
-    lines = {line.strip() for line in answer.splitlines()}
-    own = "\n".join(line for line in reply.splitlines() if not _quotes(line, lines))
-    if claims := set(map(_canonical, set(_CLAIM.findall(answer)))):
-        own = _CLAIM.sub(lambda claim: "" if _canonical(claim[0]) in claims else claim[0], own)
+    lines = set(map(str.strip, set(answer.splitlines())))
+    own = "\n".join(line for line in around_scores(reply).splitlines() if not _quotes(line, lines))
+    claims = set(map(_canonical, set(_CLAIM.findall(around_scores(answer)))))
+    quoted = {claim for claim in set(_CLAIM.findall(own)) if _canonical(claim) in claims}
+    if len(answer) > len(around_scores(answer)):
+        quoted |= {claim for claim in _CLAIM.findall(own)[-20:] if claim in answer}
+    own = _CLAIM.sub(lambda claim: "" if claim[0] in quoted else claim[0], own)
     return parse_score(own)
 
 

@@ -13,6 +13,7 @@ from collections.abc import Iterator
 from enum import Enum
 from typing import NamedTuple
 
+from trm_runtime.reading.abridging import abridged
 from trm_runtime.reading.patterns import lazy_pattern
 
 # Vocabulary, in lower case as the text will be.
@@ -194,7 +195,7 @@ def parse_score(text: str, scale: float = 1) -> float | None:
     """
     if not 0 < scale < math.inf:
         raise ValueError(f"scale must be a finite number above 0, such as 10, not {scale!r}")
-    lines = filter(None, text.translate(_FOLD).lower().split("\n"))
+    lines = filter(None, around_scores(text).translate(_FOLD).lower().split("\n"))
     text = "\n" + "\n".join(map(" ".join, map(str.split, lines)))
     text = "\n" + re.split(r"</think(?:ing)?>(?! [a-z]+\b(?!:))", _THINKING.sub("\n", text))[-1].lstrip()
     outside = _FENCE.sub("\n", text)
@@ -205,6 +206,10 @@ def parse_score(text: str, scale: float = 1) -> float | None:
     if verdict is None or not verdict.scale or not 0 <= verdict.number <= verdict.scale:
         return None
     return abs(verdict.number) / verdict.scale
+
+
+def around_scores(text: str) -> str:
+    return abridged(text, ("score", "rating", "rate", "grade", "[[", "分", "点", "점"), r"[^\d]{0,30}\d")
 
 
 def _fenced_data(fence: re.Match[str]) -> str:

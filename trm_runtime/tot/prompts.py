@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 ANSWER = re.compile(r"[\s*_#]{0,8}(?:final )?answer[*_]{0,3}:", re.IGNORECASE)
 _NUMBERED = re.compile(r"[*_# ]{0,5}?(?:(?:option|thought|step) \d{1,3}[.):]|\d{1,3}[.)](?=[\s*]))[*_]*", re.IGNORECASE)
+_MOST_LINES = 5000  # any further ones stay with the last thought
 _BULLET = re.compile(r"[-*•] ")
 
 
@@ -36,6 +37,7 @@ def evaluation_prompt(question: str, path: Sequence[str], final: bool) -> str:
 def parse_thoughts(reply: str) -> list[str]:
     """The items of the reply's list, each with the lines below it. A reply without a list is one thought."""
     lines = reply.splitlines()
+    lines[_MOST_LINES:] = ["\n".join(lines[_MOST_LINES:])] * (len(lines) > _MOST_LINES)
     marked = [line for line in lines if _NUMBERED.match(line) or _BULLET.match(line)]
     numbered = any(_NUMBERED.match(line) and (line is marked[0] or line[0] != " ") for line in marked)
     if not (items := _items(lines, _NUMBERED if numbered else _BULLET)):

@@ -9,6 +9,7 @@ from typing import Any
 
 from trm_runtime.reading.embedded_json import json_candidates
 from trm_runtime.reading.quotations import own_score
+from trm_runtime.reading.scores import around_scores
 from trm_runtime.trm.act import Attempt
 from trm_runtime.trm.reasoning import shown
 
@@ -48,6 +49,7 @@ def critic_prompt(task: str, attempt: Attempt, analysis: str | None) -> str:
 
 def parse_feedback(reply: str, answer: str) -> Feedback:
     """Read a review written as lines or as JSON."""
+    reply = around_scores(reply)
     points, rest = _line_points(reply)
     points = points or _json_points(reply)
     kept = [(kind, text.strip()) for kind, text in points if not (len(text) < 80 and _NOTHING.fullmatch(text))]
