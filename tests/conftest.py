@@ -10,6 +10,7 @@ from hypothesis import HealthCheck, settings
 from loopback import Loopback
 from opentelemetry import logs, metrics, trace
 from recorded import Recorded
+from warm import Warm
 
 ROOT = Path(__file__).parents[1]
 # The hub's library reads these once, and no test may find the developer's cached models.
@@ -110,10 +111,28 @@ def python():
     return run
 
 
+@pytest.fixture(scope="session")
+def _warm():
+    started = []
+    yield started
+    for each in started:
+        each.close()
+
+
 @pytest.fixture
-def trm(python):
-    """Runs the `trm` command."""
-    return lambda *args, **options: python("-m", "trm_runtime.cli", *args, **options)
+def trm(python, _warm):
+    """Runs the `trm` command. In CI, and wherever the start of the process could matter, that is a new interpreter."""
+
+    def run(*args, env=None, cwd=ROOT, timeout=120, **options):
+        is_plain = options.keys() <= {"input"} and all(name.startswith(("OPENAI", "TRM", "ANTHROPIC")) for name in env or ())
+        if is_plain and sys.platform == "linux" and not os.environ.get("TRM_TEST_NO_SKIPS"):
+            _warm[:] = _warm or [Warm()]
+            if not _warm[0].free.locked():
+                environment = os.environ | {name: str(value) for name, value in (env or {}).items()}
+                return _warm[0].run(list(map(str, args)), environment, cwd, timeout, options.get("input", ""))
+        return python("-m", "trm_runtime.cli", *args, env=env, cwd=cwd, timeout=timeout, **options)
+
+    return run
 
 
 def _from_environment(name):

@@ -34,6 +34,7 @@ def test_json_gives_every_field_but_the_state(serve, trm):
     assert set(result) == {
         "request_id",
         "score",
+        "score_source",
         "accepted",
         "checks_passed",
         "termination_reason",
@@ -218,5 +219,5 @@ def test_a_draft_that_passes_its_checks_is_shown_as_the_better_one_although_its_
     (tmp_path / "mine.py").write_text("from trm_runtime import TRM\nloop = TRM(2, checks=[lambda q, a: float(a)])")
     env = {"OPENAI_BASE_URL": serve(["0.83", "1", "analysis", "SCORE: 0.5"]).url, "TRM_MODEL": "m"}
     first, second = trm("q", "--agent", f"{tmp_path}/mine.py:loop", env=env).stderr.splitlines()[1:3]
-    assert "0.83" in first and first.endswith("fails a check")
-    assert "0.50" in second and second.endswith("passes every check · the best draft so far")
+    assert "0.83" in first and first.endswith("fails a check · score by checks")
+    assert "0.50" in second and second.endswith("passes every check · the best draft so far · score self-assessed")
