@@ -124,7 +124,9 @@ def trm(python, _warm):
     """Runs the `trm` command. In CI, and wherever the start of the process could matter, that is a new interpreter."""
 
     def run(*args, env=None, cwd=ROOT, timeout=120, **options):
-        is_plain = options.keys() <= {"input"} and all(name.startswith(("OPENAI", "TRM", "ANTHROPIC")) for name in env or ())
+        is_plain = options.keys() <= {"input"} and all(
+            name.startswith(("OPENAI", "TRM", "ANTHROPIC")) for name in env or ()
+        )
         if is_plain and sys.platform == "linux" and not os.environ.get("TRM_TEST_NO_SKIPS"):
             _warm[:] = _warm or [Warm()]
             if not _warm[0].free.locked():

@@ -29,6 +29,7 @@ from trm_runtime.server.agent import AgentPool, AgentServer
 from trm_runtime.server.handle import RequestHandle
 from trm_runtime.store.sqlite import SQLiteStore, StoredRun
 from trm_runtime.tools.context import Context
+from trm_runtime.tools.mcp_server import MCPServer
 from trm_runtime.tools.tool import Tool
 from trm_runtime.tot import ToTMachine, TreeOfThoughts
 from trm_runtime.trm import TRM, TRMMachine, Verdict
@@ -56,6 +57,7 @@ __all__ = [
     "LLMResult",
     "LLMRetry",
     "LocalModel",
+    "MCPServer",
     "Machine",
     "Model",
     "ModelError",

@@ -2,6 +2,8 @@
 
 from trm_runtime.core.signals import (
     ActTriggered,
+    ApprovalDecided,
+    ApprovalRequested,
     Complete,
     Delta,
     Error,
@@ -20,6 +22,8 @@ from trm_runtime.core.signals import (
 
 __all__ = [
     "ActTriggered",
+    "ApprovalDecided",
+    "ApprovalRequested",
     "Complete",
     "Delta",
     "Error",

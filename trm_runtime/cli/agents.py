@@ -18,6 +18,7 @@ from trm_runtime import (
     Machine,
     OpenAIModel,
     ReAct,
+    ReActMachine,
     SelfConsistency,
     SQLiteStore,
     Strategy,
@@ -26,6 +27,7 @@ from trm_runtime import (
 from trm_runtime.cli.arguments import UsageError
 from trm_runtime.cli.command_check import CommandCheck
 from trm_runtime.cli.terminal import read_text
+from trm_runtime.cli.tools import TerminalApprover, matching, read_servers
 
 if TYPE_CHECKING:
     from trm_runtime.temporal import TemporalAgent
@@ -45,8 +47,8 @@ STRATEGIES: dict[str, tuple[Any, dict[str, str]]] = {
     "tot": (TreeOfThoughts, {"max_steps": "max_depth", "threshold": "stop_score"}),
     "consistency": (SelfConsistency, {"votes": "max_samples"}),
 }
-_WORKERS_OWN = ("strategy", *_TUNING, "check", "model", "critic_model", "base_url", "store")
-_SETS_UP_THE_LOOP = ("strategy", *_TUNING, "check", "critic_model", "draft", "agent", "temporal")
+_WORKERS_OWN = ("strategy", *_TUNING, "check", "model", "critic_model", "base_url", "store", "mcp", "approve")
+_SETS_UP_THE_LOOP = ("strategy", *_TUNING, "check", "critic_model", "draft", "agent", "temporal", "mcp")
 _CRITIC_PHASES = ("supervising", "evaluating")
 
 
@@ -56,6 +58,7 @@ class Setup(NamedTuple):
     agent: "AgentPool[Any] | TemporalAgent[Any]"
     checks: list[CommandCheck]
     draft: str | None
+    approver: TerminalApprover
 
 
 def set_up(args: Namespace, size: int = 1) -> Setup:
@@ -67,6 +70,7 @@ def set_up(args: Namespace, size: int = 1) -> Setup:
         local_agent(args, size) if args.temporal is None else _client(args),
         [CommandCheck(command, args.check_timeout) for command in args.check],
         None if args.draft is None else read_text(args.draft),
+        TerminalApprover(),
     )
 
 
@@ -83,6 +87,8 @@ def vote_by_default(args: Namespace) -> None:
 def local_agent(args: Namespace, size: int = 1) -> AgentPool[Any]:
     with usage_errors():
         strategy, options = _strategy(args)
+        if args.approve:
+            strategy = _with_approval(strategy, args.approve)
         _choose_models(args, strategy.machine, options)
         if args.store:
             options["store"] = SQLiteStore(args.store)
@@ -128,14 +134,25 @@ def _strategy(args: Namespace) -> tuple[Strategy[Any], dict[str, Any]]:
     """The strategy, and the other arguments of the agent that it came from."""
     if args.agent is None:
         build, _ = STRATEGIES[args.strategy or "trm"]
-        return build(**tuning(args)), {}
-    _refuse(args, [*_TUNING, "strategy"], "--agent, which brings its own strategy")
+        if args.mcp and build not in (TRM, ReAct):
+            raise UsageError(f"--mcp does not go with --strategy {args.strategy}, which has no tools.")
+        return build(**tuning(args), **({"tools": read_servers(args.mcp)} if args.mcp else {})), {}
+    _refuse(args, [*_TUNING, "strategy", "mcp"], "--agent, which brings its own strategy")
     found = _load(args.agent)
     if isinstance(found, AgentServer | AgentPool):
         return found.strategy, found.options
     if isinstance(found, Strategy | Machine):
         return Strategy(found) if isinstance(found, Machine) else found, {}
     raise UsageError(f"--agent {args.agent} is a {type(found).__name__}, not an agent, a strategy or a machine.")
+
+
+def _with_approval(strategy: Strategy[Any], patterns: list[str]) -> Strategy[Any]:
+    machines = [machine for machine in strategy._machines() if isinstance(machine, ReActMachine)]
+    names = [tool["name"] for machine in machines for tool in machine.tools]
+    has_servers = any(machine._servers for machine in machines)  # their tools are known only once they run
+    if not has_servers and (idle := [each for each in patterns if not any(map(matching([each]), names))]):
+        raise UsageError(f"--approve {idle[0]} matches no tool. There are: {', '.join(names) or 'none'}.")
+    return strategy._asking_for(matching(patterns))
 
 
 def _load(reference: str) -> object:

@@ -3,7 +3,9 @@
 import argparse
 import math
 import os
+import re
 from collections.abc import Callable, Sequence
+from datetime import timedelta
 from typing import Any, NoReturn
 
 from trm_runtime import InvalidRequest
@@ -52,6 +54,12 @@ def _image(text: str) -> str:
     return text
 
 
+def _age(text: str) -> timedelta:
+    if not (found := re.fullmatch(r"(\d{1,6}(?:\.\d+)?)([smhdw])", text)):
+        raise argparse.ArgumentTypeError(f"must be a number with s, m, h, d or w, such as 30d, not {text!r}")
+    return timedelta(seconds=float(found[1]) * {"s": 1, "m": 60, "h": 3600, "d": 86_400, "w": 604_800}[found[2]])
+
+
 _count = _number(int, "a whole number of at least 1", lambda value: value >= 1)
 _share = _number(float, "a number from 0 to 1", lambda value: 0 <= value <= 1)
 _seconds = _number(float, "a number of seconds above 0", lambda value: 0 < value < math.inf)
@@ -62,6 +70,8 @@ def _add_agent_options(parser: argparse.ArgumentParser) -> None:
     add("--agent", metavar="MODULE:ATTR", help="your own agent, strategy or machine; MODULE may be a .py file")
     add("--model", metavar="M", help="a model's name, a .gguf file or hf:OWNER/NAME (default: TRM_MODEL)")
     add("--critic-model", metavar="M", help="another model to give the scores")
+    add("--mcp", metavar="FILE", type=_path, help="use the tools of the servers in this mcpServers JSON")
+    add("--approve", metavar="NAME", action="append", default=[], help="these tools ask first; * is a wildcard")
     add("--base-url", metavar="URL", help="an OpenAI-compatible server (default: OPENAI_BASE_URL)")
 
 
@@ -149,18 +159,29 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     report.add_argument("--store", metavar="FILE", type=_path, required=True, help="the SQLite file")
     report.add_argument("--out", metavar="FILE", type=_path, required=True, help="the page to write")
 
-    runs = command("runs", "stored:runs", "list the runs in a store")
-    runs.add_argument("--store", metavar="FILE", type=_path, required=True, help="the SQLite file")
-    runs.add_argument("--json", action="store_true", help="print one JSON object a run")
+    add = command("runs", "stored:runs", "list, delete, prune or back up the runs in a store").add_argument
+    add("--store", metavar="FILE", type=_path, required=True, help="the SQLite file")
+    add("--status", metavar="S", help="running, interrupted, completed, failed or cancelled")
+    add("--limit", metavar="N", type=_count, help="list at most this many")
+    add("--after", metavar="ID", help="list those after this run")
+    add("--newest-first", action="store_true", help="list from the end")
+    add("--json", action="store_true", help="print one JSON object a run")
+    add("--delete", metavar="ID", help="remove this run")
+    add("--prune", metavar="AGE", type=_age, help="remove completed runs older than this, such as 30d or 12h")
+    add("--include-resumable", action="store_true", help="prune failed, cancelled and interrupted runs too")
+    add("--backup", metavar="FILE", type=_path, help="copy the store to this new file")
 
     resume = command("resume", "ask:resume", "carry a stored run on; give its model and checks again")
     resume.add_argument("id", metavar="ID", help="the run's id, as `trm runs` lists it")
     _add_ask_options(resume)
+    _add_temporal_options(resume, required=False)
 
     worker = command("worker", "worker:worker", "serve an agent's requests from a Temporal cluster")
     _add_agent_options(worker)
     _add_temporal_options(worker, required=True)
     worker.add_argument("--concurrency", metavar="N", type=_count, default=100, help="calls at a time (default: 100)")
+    about = "seconds after which a silent worker's calls go to another (default: 8)"
+    worker.add_argument("--heartbeat-timeout", metavar="S", type=_seconds, default=8, help=about)
 
     # The root's options are for its help, and give each command the defaults of those that it lacks.
     _add_ask_options(root)

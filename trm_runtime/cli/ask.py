@@ -23,6 +23,8 @@ def ask(args: Namespace) -> int:
 
 
 def resume(args: Namespace) -> int:
+    if args.temporal:
+        return asyncio.run(_ask_once(args, set_up(args), None, args.id))
     store = open_store(args.store) if args.store else None
     if store and not (args.agent or args.strategy):
         args.strategy = store.run(args.id).strategy
@@ -32,7 +34,7 @@ def resume(args: Namespace) -> int:
         args.votes = store.snapshot(args.id).get("votes")
     setup = set_up(args)
     if not (store := _store(setup)):
-        raise UsageError("resume needs --store FILE.")
+        raise UsageError("resume needs --store FILE or --temporal HOST:PORT.")
     snapshot = store.snapshot(args.id)
     for name, value in tuning(args).items():
         if (stored := snapshot.get(name, value)) != value:
@@ -44,17 +46,20 @@ def _store(setup: Setup) -> SQLiteStore | None:
     return setup.agent.options["store"] if isinstance(setup.agent, AgentPool) else None
 
 
-async def _ask_once(args: Namespace, setup: Setup, question: str, request_id: str | None = None) -> int:
+async def _ask_once(args: Namespace, setup: Setup, question: str | None, request_id: str | None = None) -> int:
     cancel_on_termination()
     async with setup.agent:
         given = {"initial_answer": setup.draft, "images": args.image or None, "request_id": request_id}
         return (await follow(args, setup, question, **given))[0]
 
 
-async def follow(args: Namespace, setup: Setup, question: str, **request: Any) -> tuple[int, Result[Any] | None]:
-    """Show a request to its end. Returns the exit code, and the result if it completed."""
+async def follow(args: Namespace, setup: Setup, question: str | None, **request: Any) -> tuple[int, Result[Any] | None]:
+    """Show a request to its end. Returns the exit code, and the result if it completed. No question resumes."""
     view = View(quiet=args.quiet)
-    handle = await setup.agent.reason(question, checks=setup.checks, **request)
+    if question is None:
+        handle = await setup.agent.resume(request["request_id"], approver=setup.approver)
+    else:
+        handle = await setup.agent.reason(question, checks=setup.checks, approver=setup.approver, **request)
     if _store(setup) and not args.quiet:
         say(f"Run {handle.id}")
     problem, code = None, 1

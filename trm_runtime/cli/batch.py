@@ -18,7 +18,7 @@ from trm_runtime.tables.rows import Row, digest, read_records, to_rows
 
 # The options that shape an answer or its grade.
 _SETTINGS = ("agent", "strategy", "critic_model", "max_steps", "threshold", "criteria", "no_critic", "check", "graders")
-_LATER_SETTINGS = ("votes", "judge_model")  # they count only where given, so that older outputs carry on
+_LATER_SETTINGS = ("votes", "judge_model", "mcp")  # they count only where given, so that older outputs carry on
 
 
 def batch(args: Namespace) -> int:
@@ -56,11 +56,11 @@ def prepare(
     args: Namespace, rows: list[Row], out: str, fields: tuple[str, ...], grade: Any = None
 ) -> tuple[Batch, Asker]:
     size = min(args.concurrency, len(rows))
-    agent, checks, draft = set_up(args, size)
+    agent, checks, draft, approver = set_up(args, size)
     model = args.model or os.environ.get("TRM_MODEL") or args.base_url or os.environ.get("OPENAI_BASE_URL")
     later = {name: value for name in _LATER_SETTINGS if (value := getattr(args, name, None))}
     settings = digest(model, draft, [getattr(args, name, None) for name in _SETTINGS], *later.items())[:8]
-    options = {"initial_answer": draft, "checks": checks}
+    options = {"initial_answer": draft, "checks": checks, "approver": approver}
     asker = Asker(agent=agent, concurrency=size, options=options, timeout=args.timeout, grade=grade)
     return Batch(rows, out, fields, settings), asker
 

@@ -14,7 +14,8 @@ def worker(args: Namespace) -> int:
 
         cancel_on_termination()
         with suppress(asyncio.CancelledError):  # being told to stop is how a worker's life ends
-            await run_worker(args.temporal, agent, concurrency=args.concurrency, **task_queue(args))
+            options = {"concurrency": args.concurrency, "heartbeat_timeout": args.heartbeat_timeout}
+            await run_worker(args.temporal, agent, **options, **task_queue(args))
 
     agent = local_agent(args)
     with usage_errors():

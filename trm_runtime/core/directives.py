@@ -1,7 +1,7 @@
 """What a machine asks its runtime to do."""
 
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 from trm_runtime.core.chat import IF_USED, ChatMessage
 from trm_runtime.core.messages import LLMResult
@@ -60,6 +60,9 @@ class ExecTool:
     timeout: float | None = None
     key: str | None = None
     _place: Place = field(default=Place(), repr=False, metadata=IF_USED)
+    # A `tool`'s result is for a model to read. A `listing` only asks a server which tools it has.
+    _role: Literal["tool", "listing"] | None = field(default=None, repr=False, compare=False, metadata=IF_USED)
+    _approval: Literal["asked", "granted"] | None = field(default=None, repr=False, metadata=IF_USED)
 
     @property
     def _target(self) -> str:

@@ -4,16 +4,30 @@ from asyncio import CancelledError
 from collections import deque
 from collections.abc import Iterable
 from contextlib import suppress
+from copy import deepcopy
 from dataclasses import replace
 from typing import Generic, NamedTuple
 
 from trm_runtime.core import nesting
 from trm_runtime.core.checkpoint import Checkpoint
+from trm_runtime.core.clocks import Clocks
 from trm_runtime.core.directives import Call, CallLLMStream, Directive, Emit, ExecTool
 from trm_runtime.core.errors import AgentError, RequestCancelled, RequestFailed, describe
 from trm_runtime.core.history import oldest_turns, without_turns
 from trm_runtime.core.machine import Machine, Outcome
-from trm_runtime.core.messages import Env, LLMFailed, LLMPartial, LLMResult, Message, Start, Stop, ToolResult
+from trm_runtime.core.messages import (
+    Decision,
+    Env,
+    Gated,
+    LLMFailed,
+    LLMPartial,
+    LLMResult,
+    Message,
+    Start,
+    Stop,
+    TimeUp,
+    ToolResult,
+)
 from trm_runtime.core.result import OutputT, Result, result_of
 from trm_runtime.core.signals import Signal
 from trm_runtime.core.strategy import Strategy
@@ -36,6 +50,8 @@ class Driver(Generic[OutputT]):
     If it `keeps_checkpoints`, `checkpoint` is the last state that had not failed: a resumed run starts there.
     """
 
+    spares_tools = True  # whose results the budget lets no model read
+
     def __init__(
         self, strategy: Strategy[OutputT], budget: Budget | None, start: Checkpoint, *, keeps_checkpoints: bool = False
     ) -> None:
@@ -45,11 +61,21 @@ class Driver(Generic[OutputT]):
         self._id = start.machine.request_id
         self._runs = {each.request_id: each for each in (start.machine, *start.children)}
         self._in_flight = {call.call_id: call for call in start.in_flight}
-        self._waiting = dict.fromkeys(call_id for call_id in self._in_flight if call_id not in self._runs)
+        self._undecided: dict[str, ExecTool] = {}
+        self._waiting: dict[str, None] = {}
         self._running: dict[str, Call] = {}
         self._letters: deque[tuple[str, Message]] = deque()
         self._effects, self._now = Effects([], [], []), 0.0
         self._unreturned = ""  # the best answer of a writer that was stopped
+        self.clocks = Clocks()
+        self.clocks.limit(self._id, self.budget.max_seconds if self.budget else None)
+        for call in start.in_flight:
+            if call.call_id in self._runs:
+                self.clocks.limit(call.call_id, getattr(call, "timeout", None))
+            elif isinstance(call, ExecTool) and call._approval == "asked":
+                self._ask_for_approval(call)
+            else:
+                self._waiting[call.call_id] = None
 
     @property
     def machine(self) -> Machine:
@@ -62,6 +88,10 @@ class Driver(Generic[OutputT]):
     @property
     def calls_under_way(self) -> int:
         return len(self._running)
+
+    @property
+    def may_ask(self) -> bool:
+        return bool(self._undecided) or self.strategy._may_ask()
 
     def lineage(self, call: Call) -> list[tuple[str, str]]:
         """The id and the name of each nested run around the call, from the outermost in."""
@@ -79,9 +109,17 @@ class Driver(Generic[OutputT]):
             self._stop(self._id, message)
         elif isinstance(message, Start):
             self._deliver(self._id, message)
+        elif isinstance(message, TimeUp):
+            self._time_up(message.run_id)
+        elif isinstance(message, Decision):
+            self._decide(message)
         elif message.call_id not in self._running:
             if isinstance(message, LLMResult):  # it came just as its run ended, and is paid for all the same
                 self._charge(self._id, replace(message.reply.usage, calls=1))
+        elif isinstance(message, Gated):
+            call = self._running.pop(message.call_id)
+            assert isinstance(call, ExecTool)
+            self._ask_for_approval(call) if message.needs_approval else self._grant(call)
         elif not (isinstance(message, LLMFailed) and self._tries_with_less_history(message)):
             run_id = self._run_of(self._in_flight[message.call_id])
             if isinstance(message, LLMResult | LLMFailed | ToolResult):
@@ -103,6 +141,7 @@ class Driver(Generic[OutputT]):
             else:
                 self._stop(self._id, _OUT_OF_BUDGET)
             self._keep_checkpoint()
+        self.clocks.wind(now, self._is_paused)
         effects, self._effects = self._effects, Effects([], [], [])
         return effects
 
@@ -137,7 +176,7 @@ class Driver(Generic[OutputT]):
         return call._place.parent_call_id or self._id
 
     def _start_calls(self) -> bool:
-        """Whether any call is under way."""
+        """Whether any call is under way, or waits for a decision."""
         if budget := self._waiting and self.budget:
             model_calls = sum(isinstance(call, CallLLMStream) for call in self._running.values())
         for call in [self._in_flight[call_id] for call_id in self._waiting]:
@@ -145,14 +184,61 @@ class Driver(Generic[OutputT]):
                 if not allows_call(budget, self.machine.usage, model_calls):
                     continue
                 model_calls += 1
+            elif budget and self._would_go_unread(call, budget):
+                continue
             del self._waiting[call.call_id]
             self._running[call.call_id] = call
             self._effects.calls.append(call)
-        return bool(self._running)
+        return bool(self._running or self._undecided)
+
+    def _would_go_unread(self, call: Call, budget: Budget) -> bool:
+        is_for_a_model = isinstance(call, ExecTool) and call._role == "tool" and call._approval is None
+        return self.spares_tools and is_for_a_model and not allows_call(budget, self.machine.usage, 0)
+
+    def _ask_for_approval(self, call: ExecTool) -> None:
+        self._in_flight[call.call_id] = self._undecided[call.call_id] = replace(call, _approval="asked")
+        self._emit_about(call, "approval.requested", arguments=deepcopy(call.arguments))
+
+    def _decide(self, decision: Decision) -> None:
+        if (call := self._undecided.pop(decision.call_id, None)) is None:
+            return
+        if (call.name, call.arguments) != (decision.name, decision.arguments):
+            return self._ask_for_approval(call)
+        self._emit_about(call, "approval.decided", approved=decision.approved, reason=decision.reason)
+        if decision.approved:
+            return self._grant(call)
+        denial = f"The user denied this call, so it did not run. {decision.reason}".strip()
+        self._answer(call, ToolResult(call.call_id, call.name, None, denial))
+        self._drain()
+
+    def _grant(self, call: ExecTool) -> None:
+        self._open(replace(call, _approval="granted"))
+        self._drain()
+
+    def _emit_about(self, call: ExecTool, kind: str, **fields: object) -> None:
+        self._emit(self._run_of(call), Signal(kind, self._id, call_id=call.call_id, name=call.name, **fields))
+
+    def _is_paused(self, run_id: str) -> bool:
+        def has(calls: Iterable[str]) -> bool:
+            return any(call_id.startswith(f"{run_id}:") for call_id in calls)
+
+        return has(self._undecided) and not has(self._running)
+
+    def _time_up(self, run_id: str) -> None:
+        self.clocks.forget(run_id)
+        if run_id == self._id:
+            self._stop(run_id, _OUT_OF_BUDGET)
+        elif child := self._runs.get(run_id):
+            error = f"TimeoutError: timed out after {getattr(self._in_flight[run_id], 'timeout', 0):g} seconds"
+            self._take(run_id, *child.fail(error, error_type="timeout")._hand_out(self._now))
+            self._drain()
 
     def _deliver(self, run_id: str, message: Message, *, is_final: bool = False) -> None:
-        """Also whatever follows from it at once: children start, and one that ends answers its parent."""
         self._letters.append((run_id, message))
+        self._drain(is_final=is_final)
+
+    def _drain(self, *, is_final: bool = False) -> None:
+        """Deliver each letter, and whatever follows from it: children start, and one that ends answers its parent."""
         while self._letters and not self.machine.finished:
             run_id, message = self._letters.popleft()
             if run_id not in self._runs or (is_final and isinstance(message, Start)):
@@ -169,6 +255,7 @@ class Driver(Generic[OutputT]):
         if outer and machine.usage is not before:
             self._charge(self._run_of(outer), machine.usage - before)
         if machine.finished:
+            self.clocks.forget(run_id)
             self._drop_calls_of(run_id)
         for directive in directives:
             if isinstance(directive, Emit):
@@ -185,7 +272,7 @@ class Driver(Generic[OutputT]):
 
     def _open(self, call: Call) -> None:
         self._in_flight[call.call_id] = call
-        if not (nested := self.strategy._nested_for(call)):
+        if not (nested := self.strategy._nested_for(call)) or self.strategy._gate_for(call):
             if isinstance(call, CallLLMStream) and call.strategy is not None:
                 raise LookupError(f"the strategy has no nested strategy named {call.strategy!r}")
             self._waiting[call.call_id] = None
@@ -196,6 +283,7 @@ class Driver(Generic[OutputT]):
             if not isinstance(call, ExecTool):
                 raise
             return self._answer(call, ToolResult(call.call_id, call.name, None, describe(error)))
+        self.clocks.limit(call.call_id, getattr(call, "timeout", None))
         self._letters.append((call.call_id, start))
 
     def _return(self, call: Call, child: Machine) -> None:
@@ -238,6 +326,9 @@ class Driver(Generic[OutputT]):
                         assert isinstance(each, Emit)
                         self._emit(call.call_id, each.signal)
                 del self._runs[call.call_id]
+                self.clocks.forget(call.call_id)
+            elif asked := self._undecided.pop(call.call_id, None):
+                self._emit_about(asked, "approval.decided", approved=None, reason="")
             elif self._running.pop(call.call_id, None):
                 self._effects.dropped.append(call.call_id)
             self._waiting.pop(call.call_id, None)

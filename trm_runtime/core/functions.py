@@ -65,7 +65,8 @@ async def run_isolated(
 
 
 def name_of(function: Callable[..., Any]) -> str:
-    function = getattr(function, "func", function)  # a functools.partial goes by the name of what it wraps
+    if not hasattr(function, "__name__"):  # a functools.partial with none goes by the name of what it wraps
+        function = getattr(function, "func", function)
     return getattr(function, "__name__", type(function).__name__)
 
 

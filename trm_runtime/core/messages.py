@@ -73,4 +73,29 @@ class Stop:
     reason: Literal["cancelled", "budget_exhausted"] = "cancelled"
 
 
-Message = Start | LLMPartial | LLMRetry | LLMResult | LLMFailed | ToolResult | Stop
+@dataclass(frozen=True)
+class Gated:
+    """The call has not run. It waits for a decision if it `needs_approval`, and is else a sub-agent that may start."""
+
+    call_id: str
+    needs_approval: bool = True
+
+
+@dataclass(frozen=True)
+class Decision:
+    """It holds for that call, tool and arguments alone."""
+
+    call_id: str
+    approved: bool
+    reason: str
+    name: str
+    arguments: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class TimeUp:
+    run_id: str
+
+
+# The last three are the driver's own, and reach no machine.
+Message = Start | LLMPartial | LLMRetry | LLMResult | LLMFailed | ToolResult | Stop | Gated | Decision | TimeUp

@@ -10,7 +10,7 @@ from trm_runtime.core.request import require_text
 from trm_runtime.core.setting import NO_SETTING, Setting
 from trm_runtime.core.signals import Signal
 
-_PAST_MENDING = {"authentication", "quota", "not_found", "no_model", "machine_error"}
+_PAST_MENDING = {"authentication", "quota", "not_found", "no_model", "machine_error", "tool_error", "unknown_price"}
 # A model can ask a sub-agent something else, but a writer would be given the same again.
 PAST_MENDING_IN_A_WRITER = _PAST_MENDING | {"context_length", "bad_request", "check_error", "hook_error"}
 

@@ -10,7 +10,7 @@ from trm_runtime.core.history import read_history
 from trm_runtime.core.images import MAX_IMAGE_BYTES, TOO_LARGE, image_url, size_of
 from trm_runtime.core.machine import Machine
 from trm_runtime.core.messages import Start
-from trm_runtime.core.options import require_functions, require_prompt, require_type
+from trm_runtime.core.options import require_arguments, require_functions, require_prompt, require_type
 from trm_runtime.core.result import OutputT
 from trm_runtime.core.setting import NO_SETTING, Setting
 from trm_runtime.core.strategy import Strategy
@@ -18,6 +18,7 @@ from trm_runtime.core.usage import Budget
 
 MAX_QUESTION_LENGTH = 4_000_000
 MAX_ID_LENGTH = 200
+NOBODY_TO_ASK = "A tool needs approval, and nobody could give it. Pass approver=, or use `reason` and its handle."
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,8 @@ class Request:
     checks: tuple[Callable[..., Any], ...] = ()
     deps: Any = None
     has_own_id: bool = True
+    approver: Callable[..., Any] | None = None
+    is_unattended: bool = False  # its caller has neither a handle nor an approver
 
     def __repr__(self) -> str:
         return f"<Request {self.start.request_id}>"  # never `deps`
@@ -58,12 +61,15 @@ def new_request(
     budget: Budget | None = None,
     deps: Any = None,
     trim_history: bool = False,
+    approver: Any = None,
 ) -> Request:
     """It reads the images' files, so it may block."""
     require_text("question", question)
     if initial_answer is not None:
         require_text("initial answer", initial_answer)
-    known = known_request(os.urandom(8).hex() if request_id is None else request_id, checks=checks, deps=deps)
+    known = known_request(
+        os.urandom(8).hex() if request_id is None else request_id, checks=checks, deps=deps, approver=approver
+    )
     try:
         require_prompt("instructions", instructions)
         require_type("budget", budget, Budget, optional=True)
@@ -78,16 +84,18 @@ def new_request(
     urls = () if images is None else _read_images(images, room)
     setting = Setting(turns, urls, instructions or None, budget, trim_history) or NO_SETTING
     start = Start(question, known.start.request_id, initial_answer)
-    return Request(start, setting, known.checks, deps, has_own_id=request_id is not None)
+    return replace(known, start=start, setting=setting, has_own_id=request_id is not None)
 
 
-def known_request(request_id: str, *, checks: Any = None, deps: Any = None) -> Request:
+def known_request(request_id: str, *, checks: Any = None, deps: Any = None, approver: Any = None) -> Request:
     require_text("request id", request_id, MAX_ID_LENGTH)
     try:
         functions = () if checks is None else require_functions("checks", checks)
+        if approver is not None:
+            require_arguments("approver", approver, "signal")
     except ValueError as error:
         raise InvalidRequest(str(error)) from None
-    return Request(Start("", request_id), checks=functions, deps=deps)
+    return Request(Start("", request_id), checks=functions, deps=deps, approver=approver)
 
 
 def difference(given: Request, start: Start, setting: Setting) -> str | None:

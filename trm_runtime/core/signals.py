@@ -139,6 +139,23 @@ class ToolResult(_BuiltIn, of="tool.result"):
     error: str | None
 
 
+class ApprovalRequested(_BuiltIn, of="approval.requested"):
+    """A call of the tool `name` waits for `handle.approve` or `handle.deny`."""
+
+    call_id: str
+    name: str
+    arguments: dict[str, Any]
+
+
+class ApprovalDecided(_BuiltIn, of="approval.decided"):
+    """`approved` is `None` if the call is no longer wanted."""
+
+    call_id: str
+    name: str
+    approved: bool | None
+    reason: str
+
+
 class Step(_BuiltIn, of="trm.step"):
     """A draft has been judged. One that passes its checks `is_best` over any that does not, whatever their scores."""
 

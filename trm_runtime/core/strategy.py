@@ -1,10 +1,11 @@
 """A way to reason: an idle machine, plus the functions and the strategies that it may call."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import copy
+from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, Generic, cast
 
-from trm_runtime.core.directives import Call
+from trm_runtime.core.directives import Call, ExecTool
 from trm_runtime.core.errors import InvalidRequest
 from trm_runtime.core.machine import Machine
 from trm_runtime.core.messages import LLMPartial
@@ -12,6 +13,7 @@ from trm_runtime.core.options import require_functions, require_type
 from trm_runtime.core.result import OutputT
 
 MAX_DEPTH = 8
+Gate = Callable[[str, dict[str, Any]], Awaitable[bool]]  # whether a call of this name and these arguments must wait
 
 
 class Strategy(Generic[OutputT]):
@@ -21,6 +23,8 @@ class Strategy(Generic[OutputT]):
     """
 
     _strategies: Mapping[str, "Strategy[Any]"] = MappingProxyType({})
+    _gates: Mapping[str, Gate] = MappingProxyType({})
+    _closables: tuple[object, ...] = ()
     _depth = 0
 
     def __init__(
@@ -55,10 +59,31 @@ class Strategy(Generic[OutputT]):
         owner = self._owner_of(call)
         return owner._strategies.get(call._target) if owner and call._target is not None else None
 
-    def _machines(self) -> Iterator[Machine]:
-        yield self.machine
+    def _gate_for(self, call: Call) -> Gate | None:
+        """What the call has yet to pass."""
+        owner = self._owner_of(call)
+        return owner._gates.get(call._target) if owner and isinstance(call, ExecTool) and not call._approval else None
+
+    def _family(self) -> Iterator["Strategy[Any]"]:
+        yield self
         for nested in self._strategies.values():
-            yield from nested._machines()
+            yield from nested._family()
+
+    def _machines(self) -> Iterator[Machine]:
+        return (each.machine for each in self._family())
+
+    def _may_ask(self) -> bool:
+        """Whether any of its calls can need approval."""
+        return any(each._gates for each in self._family())
+
+    def _to_close(self) -> list[object]:
+        return [closable for each in self._family() for closable in each._closables]
+
+    def _asking_for(self, needs_approval: Callable[[str], bool]) -> "Strategy[OutputT]":
+        """A copy in which the tools of these names need approval too."""
+        strategy = copy.copy(self)
+        strategy._strategies = {name: each._asking_for(needs_approval) for name, each in self._strategies.items()}
+        return strategy
 
     def _reacts_to_tokens(self) -> bool:
         return any(row.message is LLMPartial for machine in self._machines() for row in machine.transitions)

@@ -1,11 +1,12 @@
 """`evaluate` and `evaluate_sync`."""
 
+import logging
 from collections.abc import Awaitable, Callable, Iterable, Mapping
 from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
-from trm_runtime import AgentServer, InvalidRequest, Model, Verdict
+from trm_runtime import AgentServer, InvalidRequest, Model, Signal, Verdict
 from trm_runtime.evaluation.asking import RESULT_FIELDS, Asker
 from trm_runtime.evaluation.grading import GRADES, grade_run, is_expected, users_grade
 from trm_runtime.evaluation.judge import ModelJudge
@@ -49,6 +50,9 @@ async def evaluate(
     judge = None if judge_model is None else ModelJudge(judge_model, concurrency)
     asker = Asker(
         agent=agent,
+        options={"approver": _deny}
+        if getattr(type(agent), "reason", None) is AgentServer.reason
+        else {},  # a subclass may not know it
         concurrency=1 if isinstance(agent, AgentServer) else min(concurrency, len(checked)),
         grade=judge.grade if judge else partial(grade_run, is_expected if grade is None else by_grade),
     )
@@ -69,6 +73,11 @@ def evaluate_sync(
 ) -> Evaluation:
     """`evaluate`, from any thread and in a notebook. Ctrl-C cancels it."""
     return AgentServer._block_on(evaluate(agent, rows, grade=grade, concurrency=concurrency, judge_model=judge_model))
+
+
+async def _deny(asked: Signal) -> str:
+    logging.getLogger("trm_runtime.evaluation").warning("%s needs approval, so an evaluation denies it.", asked.name)
+    return "Nobody could be asked."
 
 
 def _as_dicts(rows: Any) -> list[dict[str, Any]]:

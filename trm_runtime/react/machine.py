@@ -1,14 +1,16 @@
 """ReAct as a pure machine."""
 
-import json
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import count
 from typing import Any, Self
 
-from trm_runtime.core.chat import ChatMessage, Reply, ToolCall
+from trm_runtime.core.chat import IF_USED, ChatMessage, Reply, ToolCall
 from trm_runtime.core.machine import Machine, Outcome, Transition
 from trm_runtime.core.messages import LLMResult, Start, ToolResult
+from trm_runtime.reading.written_calls import written_calls
+from trm_runtime.tools.results import cut, text_and_images
+from trm_runtime.tools.tool import ToolOptions
 
 # Without the second sentence, a small model calls the same tool until the iterations run out.
 _USING_TOOLS = (
@@ -23,6 +25,7 @@ class PendingToolCall:
     call: ToolCall
     call_id: str | None = None
     result: str | None = None
+    images: tuple[str, ...] = field(default=(), metadata=IF_USED)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,7 +33,8 @@ class ReActMachine(Machine):
     kind = "react"
     phases = ("reasoning",)
     transitions = (
-        Transition("idle", Start, "_on_start", ("awaiting_llm",)),
+        Transition("idle", Start, "_on_start", ("listing_tools", "awaiting_llm")),
+        Transition("listing_tools", ToolResult, "_on_listing", ("awaiting_llm",)),
         Transition("awaiting_llm", LLMResult, "_on_reply", ("awaiting_tool", "completed")),
         Transition("awaiting_tool", ToolResult, "_on_tool_result", ("awaiting_llm",)),
     )
@@ -40,10 +44,13 @@ class ReActMachine(Machine):
     tool_timeout: float | None = 15
     max_parallel_tools: int = 4
     instructions: str | None = None
+    _options: dict[str, ToolOptions] = field(default_factory=dict, metadata=IF_USED)
+    _servers: tuple[str, ...] = field(default=(), metadata=IF_USED)  # the MCP servers, by the names that errors use
 
     iteration: int = 0
     conversation: tuple[ChatMessage, ...] = ()
     pending_tool_calls: tuple[PendingToolCall, ...] = ()
+    _listings: dict[str, tuple[dict[str, Any], ...]] = field(default_factory=dict, metadata=IF_USED)
 
     def outcome(self) -> Outcome:
         return Outcome(self.result or "", steps=self.iteration)
@@ -54,10 +61,35 @@ class ReActMachine(Machine):
         return self.conversation[1 : results[-1] + 1] if results else ()
 
     def _on_start(self, message: Start) -> Self:
-        return self._ask_model(ChatMessage("user", message.question))
+        if not self._servers:
+            return self._ask_model(ChatMessage("user", message.question))
+        machine = self.move("listing_tools")
+        for number in range(len(self._servers)):
+            machine = machine.call(f"list:{number}", _role="listing")
+        return machine
+
+    def _on_listing(self, message: ToolResult) -> Self:
+        if message.error is not None:
+            return self.fail(message.error, error_type="tool_error")
+        listings = self._listings | {message.name: tuple(message.value)}
+        if self.pending_functions:
+            return replace(self, _listings=listings)
+        tools, options = list(self.tools), dict(self._options)
+        owners = {tool["name"]: "the agent" for tool in tools}
+        for number, server in enumerate(self._servers):
+            for tool in listings[f"list:{number}"]:
+                if (name := tool["name"]) in owners:
+                    both = f"Two tools are named {name}: one of {owners[name]}, and one of the MCP server {server}"
+                    return self.fail(f"{both}. Give the server a prefix.", error_type="tool_error")
+                owners[name], options[name] = f"the MCP server {server}", ToolOptions(key=f"mcp:{number}")
+                tools.append(tool)
+        machine = replace(self, tools=tuple(tools), _options=options, _listings={})
+        return machine._ask_model(ChatMessage("user", self.question))
 
     def _on_reply(self, message: LLMResult) -> Self:
         reply = message.reply
+        if not (reply.tool_calls or reply.incomplete) and (written := written_calls(reply.text, self._names)):
+            reply = replace(reply, text="", tool_calls=written, provider_data=None)
         if reply.incomplete and not (reply.tool_calls and reply.finish_reason == "length"):
             return self.fail(reply.incomplete, error_type="incomplete_reply")
         checked = list(self._checked_calls(reply))
@@ -77,11 +109,12 @@ class ReActMachine(Machine):
         return machine._run_tools()
 
     def _on_tool_result(self, message: ToolResult) -> Self:
-        if message.error is not None:
-            text = f"Error: {message.error}"
-        else:
-            text = message.value if isinstance(message.value, str) else json.dumps(message.value, ensure_ascii=False)
-        pending = (replace(p, result=text) if p.call_id == message.call_id else p for p in self.pending_tool_calls)
+        value = message.value if message.error is None else f"Error: {message.error}"
+        text, images = text_and_images(cut(value, self._options_of(message.name).max_result))
+        pending = (
+            replace(each, result=text, images=images) if each.call_id == message.call_id else each
+            for each in self.pending_tool_calls
+        )
         return replace(self, pending_tool_calls=tuple(pending))._run_tools()
 
     def _run_tools(self) -> Self:
@@ -90,10 +123,22 @@ class ReActMachine(Machine):
             waits = each.call_id is None and each.result is None
             if waits and len(machine.pending_functions) < self.max_parallel_tools:
                 pending[index] = replace(each, call_id=machine.generate_call_id())
-                machine = machine.call(each.call.name, _object_in(each.call.arguments), timeout=self.tool_timeout)
+                name, options = each.call.name, self._options_of(each.call.name)
+                arguments = _object_in(each.call.arguments)
+                machine = machine.call(name, arguments, timeout=options.timeout, key=options.key, _role="tool")
         if machine.pending_functions:
             return replace(machine, pending_tool_calls=tuple(pending))
-        return machine._ask_model(*(ChatMessage("tool", p.result or "", tool_call_id=p.call.id) for p in pending))
+        turns = [ChatMessage("tool", each.result or "", tool_call_id=each.call.id) for each in pending]
+        if images := tuple(image for each in pending for image in each.images):  # few servers take one in a result
+            turns.append(ChatMessage("user", "The tools also returned these images.", images=images))
+        return machine._ask_model(*turns)
+
+    def _options_of(self, name: str) -> ToolOptions:
+        return self._options.get(name) or ToolOptions(self.tool_timeout)
+
+    @property
+    def _names(self) -> list[str]:
+        return [tool["name"] for tool in self.tools]
 
     def _ask_model(self, *turns: ChatMessage) -> Self:
         conversation = (*self.conversation, *turns)
@@ -110,7 +155,7 @@ class ReActMachine(Machine):
         used = {call.id for turn in (*self._setting.history, *self.conversation) for call in turn.tool_calls}
         # Nine letters and digits, which is what the strictest servers accept.
         fresh_ids = (made_up for n in count(1) if (made_up := f"call{n:05}") not in used)
-        names = [tool["name"] for tool in self.tools]
+        names = self._names
         for call in reply.tool_calls:
             unique = call.id if call.id and call.id not in used else next(fresh_ids)
             used.add(unique)

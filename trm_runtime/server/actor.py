@@ -12,10 +12,10 @@ from typing import Any, Generic
 from trm_runtime.core.checkpoint import Checkpoint
 from trm_runtime.core.directives import Call, ExecTool
 from trm_runtime.core.driver import Driver, Effects
-from trm_runtime.core.errors import AgentError, BusyError, RequestCancelled, RequestFailed, describe
+from trm_runtime.core.errors import AgentError, BusyError, InvalidRequest, RequestCancelled, RequestFailed, describe
 from trm_runtime.core.machine import Machine
-from trm_runtime.core.messages import LLMPartial, LLMResult, LLMRetry, Stop
-from trm_runtime.core.request import Request
+from trm_runtime.core.messages import LLMPartial, LLMResult, LLMRetry, Message, Stop, TimeUp
+from trm_runtime.core.request import NOBODY_TO_ASK, Request
 from trm_runtime.core.result import OutputT, Result
 from trm_runtime.core.signals import Signal
 from trm_runtime.core.strategy import Strategy
@@ -56,7 +56,8 @@ class Actor(Generic[OutputT]):
     """Lives on the loop, and in the context, of the caller that made the request."""
 
     def __init__(self, host: Host, strategy: Strategy[OutputT], request: Request, recorder: Recorder) -> None:
-        self.handle: RequestHandle[OutputT] = RequestHandle(request.start.request_id, self.cancel)
+        self.handle: RequestHandle[OutputT] = RequestHandle(request.start.request_id, self.cancel, self._post)
+        self.handle._approvals.attend(request.approver)
         self._host, self._request, self._start, self._recorder = host, request, request.start, recorder
         self._stage, self._mailbox = Stage.NEW, Mailbox(self._receive)
         self.loop, self._context = self._mailbox.loop, contextvars.copy_context()
@@ -66,7 +67,7 @@ class Actor(Generic[OutputT]):
         self._driver = Driver(strategy, host.budget, Checkpoint(request.idle_machine(strategy)))
         self._calls: dict[str, asyncio.Task[None]] = {}
         self._keeper: asyncio.Task[None] | None = None
-        self._deadline: asyncio.TimerHandle | None = None
+        self._timers: dict[tuple[str, float], asyncio.TimerHandle] = {}
         # Adding each token to the machine's text would take quadratic time, so tokens wait here until it is needed.
         self._streamed: dict[Any, list[str]] = {"thinking": [], "content": []}
         self._reacts_to_tokens = strategy._reacts_to_tokens()
@@ -99,13 +100,19 @@ class Actor(Generic[OutputT]):
                 self._observer.resume(claim.signals)
             if claim.checkpoint.machine.finished:
                 return self._end()
+            if self._request.is_unattended and self._driver.may_ask:
+                self._recorder.release()
+                return self.reject(InvalidRequest(NOBODY_TO_ASK))
         self._reach(Stage.HAS_CLAIM)
 
     def take_turn(self) -> None:
         self._mailbox.on_loop(lambda: self._reach(Stage.HAS_TURN))
 
     def cancel(self) -> None:
-        self._mailbox.on_loop(lambda: self._mailbox.post(Letter(None, Stop("cancelled"))))
+        self._post(Stop("cancelled"))
+
+    def _post(self, message: Message) -> None:
+        self._mailbox.on_loop(lambda: self._mailbox.post(Letter(None, message)))
 
     def reject(self, error: AgentError) -> None:
         if self._stage is not Stage.ENDED:
@@ -130,9 +137,6 @@ class Actor(Generic[OutputT]):
         self._stage, self.handle._status, machine = Stage.RUNNING, "running", self._driver.machine
         if self._observer:
             self._observer.begin()
-        if (budget := self._driver.budget) and budget.max_seconds:
-            out_of_time = Letter(None, Stop("budget_exhausted"))
-            self._deadline = self.loop.call_later(budget.max_seconds, self._mailbox.post, out_of_time)
         if machine.status == "idle":
             query = Signal(f"{machine.kind}.query", self.handle.id, question=self._start.question)
             self._mailbox.post(Letter(query, self._start))
@@ -168,6 +172,8 @@ class Actor(Generic[OutputT]):
             return self._end()
         if save:
             self._recorder.save(self._driver.checkpoint, self._on_store_fault)
+        if self._timers or self._driver.clocks.deadlines:
+            self._set_timers(self._driver.clocks.deadlines)
         for call_id in effects.dropped:
             if task := self._calls.pop(call_id, None):
                 task.cancel()
@@ -178,6 +184,12 @@ class Actor(Generic[OutputT]):
             task = self._calls[call.call_id] = self.loop.create_task(self._carry_out(call), context=context)
             self._host.tasks.add(task)
             task.add_done_callback(self._host.tasks.discard)
+
+    def _set_timers(self, deadlines: dict[str, float]) -> None:
+        for deadline in self._timers.keys() - deadlines.items():
+            self._timers.pop(deadline).cancel()
+        for run_id, at in deadlines.items() - self._timers.keys():
+            self._timers[run_id, at] = self.loop.call_later(at - time.time(), self._post, TimeUp(run_id))
 
     def _publish(self, signal: Signal) -> None:
         self.handle._publish(signal)
@@ -212,8 +224,7 @@ class Actor(Generic[OutputT]):
 
     def _end(self) -> None:
         self._stage = Stage.ENDED
-        if self._deadline:
-            self._deadline.cancel()
+        self._set_timers({})
         for task in self._calls.values():
             with suppress(RuntimeError):  # the loop has closed
                 task.cancel()

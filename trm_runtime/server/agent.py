@@ -1,28 +1,27 @@
 """`AgentServer` and `AgentPool`: where requests come in."""
 
 import asyncio
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 from trm_runtime.core.errors import BusyError, InvalidRequest
 from trm_runtime.core.functions import shielded
 from trm_runtime.core.machine import Machine
 from trm_runtime.core.options import require_count, require_type
-from trm_runtime.core.request import Request, known_request
+from trm_runtime.core.request import NOBODY_TO_ASK, Request
 from trm_runtime.core.result import OutputT, Result
 from trm_runtime.core.strategy import Strategy, as_strategy
 from trm_runtime.core.usage import Budget
 from trm_runtime.models.choice import PhaseModels
-from trm_runtime.models.protocol import Model
+from trm_runtime.models.protocol import Model, close_models
 from trm_runtime.server.actor import Actor, Host
 from trm_runtime.server.admission import Admission
 from trm_runtime.server.bridge import run_blocking
-from trm_runtime.server.front import _Front, require_timeout
+from trm_runtime.server.front import _Front
 from trm_runtime.server.handle import RequestHandle
 from trm_runtime.server.recorder import Recorder, StoreRecorder
 from trm_runtime.store.sqlite import SQLiteStore
 from trm_runtime.trm import TRM
-from trm_runtime.trm.checks import Check
 
 _CLOSE_SECONDS = 2.0
 _DEFAULT_STRATEGY: Strategy[Any] = TRM()
@@ -68,15 +67,11 @@ class _Agent(_Front[OutputT]):
         """Whether a request runs."""
         return bool(self._admission.open_actors())
 
-    async def resume(
-        self, request_id: str, *, checks: Iterable[Check] | None = None, deps: Any = None
-    ) -> RequestHandle[OutputT]:
-        """Carry a stored run on from its last finished call. A completed one gives its stored result."""
-        if self._store is None:
-            raise InvalidRequest("Only an agent with a store can resume. Give it store=SQLiteStore(path).")
-        return await self._submit(known_request(request_id, checks=checks, deps=deps))
-
     async def _submit(self, request: Request) -> RequestHandle[OutputT]:
+        if not request.start.question and self._store is None:
+            raise InvalidRequest("Only an agent with a store can resume. Give it store=SQLiteStore(path).")
+        if request.is_unattended and not (self._store and request.has_own_id) and self._strategy._may_ask():
+            raise InvalidRequest(NOBODY_TO_ASK)  # a stored run may have no more to ask, which its claim will tell
         recorder = StoreRecorder(self._store, request.start.request_id) if self._store else Recorder()
         actor = Actor(self._host, request.strategy_from(self._strategy), request, recorder)
         if refusal := self._admission.admit(actor):
@@ -96,15 +91,8 @@ class _Agent(_Front[OutputT]):
             raise InvalidRequest(f"Request {handle_or_id} is unknown here, or older than the last 100.")
         return await handle.await_result(timeout)
 
-    def resume_sync(
-        self, request_id: str, *, timeout: float | None = None, checks: Iterable[Check] | None = None, deps: Any = None
-    ) -> Result[OutputT]:
-        """`resume` and `await_result`, as in `reason_sync`."""
-        require_timeout(timeout)
-        return run_blocking(self._see_through(self.resume(request_id, checks=checks, deps=deps), timeout))
-
     async def aclose(self) -> None:
-        """Cancel every open request and close the models' connections. The agent can be used again afterwards."""
+        """Cancel every open request and close the models and MCP servers. The agent can be used again afterwards."""
         with shielded():
             await self._close(self._cancel_all())
 
@@ -130,7 +118,7 @@ class _Agent(_Front[OutputT]):
         except TimeoutError:
             pass  # what ignores its cancellation is left behind
         finally:
-            await self._host.models.aclose()
+            await close_models(self._host.models, *self._strategy._to_close())
 
 
 class AgentServer(_Agent[OutputT]):

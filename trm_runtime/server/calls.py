@@ -5,13 +5,14 @@ import time
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
 from trm_runtime.core.chat import Reply
 from trm_runtime.core.directives import CallLLMStream, ExecTool
 from trm_runtime.core.errors import ModelError, describe
 from trm_runtime.core.functions import run_isolated
-from trm_runtime.core.messages import LLMFailed, LLMRetry, ToolResult
+from trm_runtime.core.messages import Gated, LLMFailed, LLMRetry, ToolResult
 from trm_runtime.core.signals import Delta, Signal
 from trm_runtime.core.strategy import Strategy
 from trm_runtime.core.usage import NO_USAGE, Usage
@@ -88,17 +89,28 @@ class ModelCall:
 async def run_function(call: ExecTool, request_id: str, strategy: Strategy[Any], deps: Any = None) -> Letter:
     owner = strategy._owner_of(call)
     function = owner.functions.get(call._target) if owner else None
-    context.current.set(known := context.Context(deps, request_id, call.call_id))
-    with observe_tool(call, exists=function is not None) or nullcontext() as observer:
-        if function:
+    context.current.set(known := context.Context(deps, request_id, call.call_id, _name=call.name))
+    value: Any = None
+    cause: BaseException | None = None
+    if gate := strategy._gate_for(call):
+        value, cause = await run_isolated(partial(gate, call.name, call.arguments), {}, None)
+        if cause is None and (value or function is None):
+            return Letter(None, Gated(call.call_id, value))
+    is_listing = call._role == "listing"
+    with (None if is_listing else observe_tool(call, exists=function is not None)) or nullcontext() as observer:
+        if function and cause is None:
             wanted = {parameter.name: known} if (parameter := context.context_parameter(function)) else {}
             value, cause = await run_isolated(function, call.arguments | wanted, call.timeout)
-        else:
-            value, cause = None, LookupError(f"the strategy has no function named {call.name!r}")
+        elif cause is None:
+            cause = LookupError(f"the strategy has no function named {call.name!r}")
         if observer:
             observer.end(value, cause)
     result = ToolResult(call.call_id, call.name, value, None if cause is None else describe(cause))
-    return Letter(Signal("tool.result", request_id, **vars(result), **_parent_of(call)), result, cause)
+    return Letter(None if is_listing else result_signal(call, request_id, result), result, cause)
+
+
+def result_signal(call: ExecTool, request_id: str, result: ToolResult) -> Signal:
+    return Signal("tool.result", request_id, **vars(result), **_parent_of(call))
 
 
 def _parent_of(call: CallLLMStream | ExecTool) -> dict[str, Any]:

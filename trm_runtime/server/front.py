@@ -1,7 +1,9 @@
 """What every agent offers: asking, blocking calls, and `with` blocks. `core.request` defines what can be asked."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Awaitable, Iterable, Mapping
+from collections.abc import Awaitable, Callable, Iterable, Mapping
+from contextvars import ContextVar
+from dataclasses import replace
 from os import PathLike
 from typing import Any, Generic, Self
 
@@ -9,19 +11,23 @@ from trm_runtime.core.chat import ChatMessage
 from trm_runtime.core.errors import InvalidRequest, RequestCancelled, RequestTimeout
 from trm_runtime.core.functions import in_thread
 from trm_runtime.core.options import is_number
-from trm_runtime.core.request import Request, new_request
+from trm_runtime.core.request import Request, known_request, new_request
 from trm_runtime.core.result import OutputT, Result
 from trm_runtime.core.usage import Budget
+from trm_runtime.server.approvals import Approver
 from trm_runtime.server.bridge import run_blocking
 from trm_runtime.server.handle import RequestHandle
 from trm_runtime.trm.checks import Check
+
+_has_no_handle = ContextVar("trm_runtime.has_no_handle", default=False)
 
 
 class _Front(ABC, Generic[OutputT]):
     _block_on = staticmethod(run_blocking)
 
     @abstractmethod
-    async def _submit(self, request: Request) -> RequestHandle[OutputT]: ...
+    async def _submit(self, request: Request) -> RequestHandle[OutputT]:
+        """One with no question is to be resumed."""
 
     @abstractmethod
     async def aclose(self) -> None: ...
@@ -39,10 +45,23 @@ class _Front(ABC, Generic[OutputT]):
         budget: Budget | None = None,
         deps: Any = None,
         trim_history: bool = False,
+        approver: Approver | None = None,
     ) -> RequestHandle[OutputT]:
         """Start a request and return its handle, without waiting for the model. A known id gives that request's."""
         given = _arguments(locals())
-        return await self._submit(new_request(**given) if images is None else await in_thread(new_request, **given))
+        request = new_request(**given) if images is None else await in_thread(new_request, **given)
+        return await self._submit(_as_called(request))
+
+    async def resume(
+        self,
+        request_id: str,
+        *,
+        checks: Iterable[Check] | None = None,
+        deps: Any = None,
+        approver: Approver | None = None,
+    ) -> RequestHandle[OutputT]:
+        """Carry a run on from its last finished call. A completed one gives its result."""
+        return await self._submit(_as_called(known_request(**_arguments(locals()))))
 
     def reason_sync(
         self,
@@ -58,15 +77,39 @@ class _Front(ABC, Generic[OutputT]):
         budget: Budget | None = None,
         deps: Any = None,
         trim_history: bool = False,
+        approver: Approver | None = None,
     ) -> Result[OutputT]:
         """`reason` and `await_result`, from any thread. Ctrl-C cancels the run, and so does the timeout."""
-        # A subclass's `reason` may know only the arguments of an earlier release.
-        given = {
-            name: value for name, value in _arguments(locals()).items() if value is not None and value is not False
-        }
+        return self._wait_for(self.reason, question, timeout, _arguments(locals()))
+
+    def resume_sync(
+        self,
+        request_id: str,
+        *,
+        timeout: float | None = None,
+        checks: Iterable[Check] | None = None,
+        deps: Any = None,
+        approver: Approver | None = None,
+    ) -> Result[OutputT]:
+        """`resume` and `await_result`, as in `reason_sync`."""
+        return self._wait_for(self.resume, request_id, timeout, _arguments(locals()))
+
+    def _wait_for(
+        self,
+        start: Callable[..., Awaitable[RequestHandle[OutputT]]],
+        first: str,
+        timeout: float | None,
+        given: dict[str, Any],
+    ) -> Result[OutputT]:
         require_timeout(timeout)
-        given.pop("question", None)
-        return run_blocking(self._see_through(self.reason(question, **given), timeout))
+        # A subclass's method may know only the arguments of an earlier release.
+        named = {name: value for name, value in list(given.items())[1:] if value is not None and value is not False}
+
+        async def starting() -> RequestHandle[OutputT]:
+            _has_no_handle.set(True)
+            return await start(first, **named)
+
+        return run_blocking(self._see_through(starting(), timeout))
 
     async def _see_through(self, starting: Awaitable[RequestHandle[OutputT]], timeout: float | None) -> Result[OutputT]:
         """Wait on behalf of a caller who has no handle: the run ends when the wait does."""
@@ -98,6 +141,13 @@ class _Front(ABC, Generic[OutputT]):
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+
+def _as_called(request: Request) -> Request:
+    if not _has_no_handle.get():
+        return request
+    _has_no_handle.set(False)  # the request's own tools may start others
+    return replace(request, is_unattended=request.approver is None)
 
 
 def _arguments(values: dict[str, Any]) -> dict[str, Any]:

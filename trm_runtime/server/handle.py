@@ -7,8 +7,10 @@ from threading import get_ident
 from typing import Any, Generic, Literal, NamedTuple
 
 from trm_runtime.core.errors import AgentError
+from trm_runtime.core.messages import Decision
 from trm_runtime.core.result import OutputT, Result
-from trm_runtime.core.signals import Delta, Signal
+from trm_runtime.core.signals import ApprovalRequested, Delta, Signal
+from trm_runtime.server.approvals import Approvals
 
 Status = Literal["queued", "running", "completed", "failed", "cancelled", "rejected"]
 # Each waiting future, with the thread that its loop runs on.
@@ -25,8 +27,13 @@ class _Deltas(NamedTuple):
 class RequestHandle(Generic[OutputT]):
     """Usable from any thread and any loop. It keeps its request's signals and result for good."""
 
-    def __init__(self, request_id: str, cancel: Callable[[], None] | None = None) -> None:
-        self._id, self._cancel = request_id, cancel
+    def __init__(
+        self,
+        request_id: str,
+        cancel: Callable[[], None] | None = None,
+        _decide: Callable[[Decision], None] | None = None,
+    ) -> None:
+        self._id, self._cancel, self._approvals = request_id, cancel, Approvals(_decide)
         self._status: Status = "queued"
         self._log: list[Signal | _Deltas] = []
         self._outcome: Result[OutputT] | AgentError | None = None
@@ -48,6 +55,19 @@ class RequestHandle(Generic[OutputT]):
         """Stop the request, from any thread. Its best answer so far survives, in `RequestCancelled.partial`."""
         if cancel := self._cancel:
             cancel()
+
+    @property
+    def pending_approvals(self) -> list[ApprovalRequested]:
+        """The calls that wait for a decision, oldest first."""
+        return list(self._approvals.pending.copy().values())
+
+    def approve(self, call_id: str) -> bool:
+        """Let the call run, from any thread. False if it no longer waits."""
+        return self._approvals.decide(call_id, True, "")
+
+    def deny(self, call_id: str, reason: str = "") -> bool:
+        """As `approve`, but the model gets the denial and its reason as the call's result."""
+        return self._approvals.decide(call_id, False, reason)
 
     async def await_result(self, timeout: float | None = None) -> Result[OutputT]:
         """The result, or the request's error. Neither a `TimeoutError` nor a cancelled waiter ends the run."""
@@ -101,6 +121,7 @@ class RequestHandle(Generic[OutputT]):
 
     def _publish(self, signal: Signal) -> None:
         if signal.type != "llm.delta":
+            self._approvals.note(signal)
             self._log.append(signal)
         elif type(last := self._log[-1]) is _Deltas and (last.first.call_id, last.first.kind) == (
             signal.call_id,
@@ -113,6 +134,7 @@ class RequestHandle(Generic[OutputT]):
             _wake(self._listeners)
 
     def _resolve(self, status: Status, outcome: Result[Any] | AgentError) -> None:
+        self._approvals.end()
         self._status, self._outcome, self._cancel = status, outcome, None
         _wake(self._listeners)
         _wake(self._waiters)

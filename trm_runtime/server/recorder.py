@@ -23,6 +23,9 @@ class Recorder:
         """Become the run's only owner, and learn where it stands."""
         return None
 
+    def release(self) -> None:
+        """Give the claim up, with nothing written."""
+
     def note(self, signal: Signal) -> None:
         """For the next write."""
 
@@ -51,6 +54,9 @@ class StoreRecorder(Recorder):
             self._journal.release()
             raise
         return self._claim
+
+    def release(self) -> None:
+        self._journal.release()
 
     def note(self, signal: Signal) -> None:
         self._journal.note(signal)

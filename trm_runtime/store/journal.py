@@ -63,29 +63,33 @@ class Journal:
         database, machine, start, now = self._database, request.idle_machine(strategy), request.start, time.time()
         snapshot = self._snapshot(machine)
         with database.transaction(write=True, create=bool(start.question)) as db:
-            if start.question:
+            is_new = start.question and (
                 db.execute(
                     "INSERT OR IGNORE INTO runs (id, strategy, status, created_at, updated_at, question, "
                     "initial_answer, in_flight, snapshot) VALUES (?, ?, 'running', ?, ?, ?, ?, '[]', ?)",
                     (self._id, machine.kind, now, now, start.question, start.initial_answer, snapshot),
-                )
-            row = self._store._row(db, "*", self._id)
-            began = Start(row["question"], self._id, row["initial_answer"])
-            checkpoint = self._checkpoint_of(row, began, strategy, request)
-            if database.is_running(self._id, row["owner"]):
-                raise BusyError(f"Request {self._id} is running elsewhere. Wait for it to end.")
-            stored = db.execute("SELECT signal FROM signals WHERE run_id = ? ORDER BY id", (self._id,))
-            signals = [Signal.from_map(json.loads(each[0])) for each in stored]
-            if row["status"] != "completed":
+                ).rowcount
+            )
+            claim = Claim(start, Checkpoint(machine), []) if is_new else self._stored(db, strategy, request)
+            if not claim.checkpoint.machine.finished:
                 db.execute(
                     "UPDATE runs SET status = 'running', owner = ?, result = NULL, error = NULL, last_state = NULL "
                     "WHERE id = ?",
                     (database.owner_token(), self._id),
                 )
-        if row["status"] != "completed":
-            self._owns = True
-            database.owned.add(self._id)
-        return Claim(began, checkpoint, _without_endings(signals, checkpoint))
+                self._owns = True
+                database.owned.add(self._id)  # before the commit, so that no reader takes the run for interrupted
+        return claim
+
+    def _stored(self, db: Any, strategy: Strategy[Any], request: Request) -> Claim:
+        row = self._store._row(db, "*", self._id)
+        began = Start(row["question"], self._id, row["initial_answer"])
+        checkpoint = self._checkpoint_of(row, began, strategy, request)
+        if self._database.is_running(self._id, row["owner"]):
+            raise BusyError(f"Request {self._id} is running elsewhere. Wait for it to end.")
+        stored = db.execute("SELECT signal FROM signals WHERE run_id = ? ORDER BY id", (self._id,))
+        signals = [Signal.from_map(json.loads(each[0])) for each in stored]
+        return Claim(began, checkpoint, _still_true(signals, checkpoint))
 
     def _checkpoint_of(self, row: Any, began: Start, strategy: Strategy[Any], request: Request) -> Checkpoint:
         """Where the stored run stands, if this request is the one that it was started for."""
@@ -119,7 +123,9 @@ class Journal:
             columns |= {"last_state": last_state}
         with self._database.transaction(write=True) as db:
             assignments = ", ".join(f"{name} = ?" for name in columns)
-            db.execute(f"UPDATE runs SET {assignments} WHERE id = ?", (*columns.values(), self._id))
+            values = (*columns.values(), self._id, self._database.owner_token())
+            if not db.execute(f"UPDATE runs SET {assignments} WHERE id = ? AND owner = ?", values).rowcount:
+                raise StoreError(f"Another process took request {self._id} over in {self._database.path}.")
             rows = [(self._id, at, json.dumps(signal.to_map())) for at, signal in signals]
             db.executemany("INSERT INTO signals (run_id, at, signal) VALUES (?, ?, ?)", rows)
         if result is not None:
@@ -131,7 +137,8 @@ class Journal:
             self._owns = False
             self._database.owned.discard(self._id)
             with suppress(StoreError), self._database.transaction(write=True) as db:
-                db.execute("UPDATE runs SET owner = NULL WHERE id = ?", (self._id,))
+                mine = self._id, self._database.owner_token()
+                db.execute("UPDATE runs SET owner = NULL WHERE id = ? AND owner = ?", mine)
 
     def _snapshot(self, machine: Machine) -> str:
         try:
@@ -141,8 +148,8 @@ class Journal:
             raise StoreError(f"{message}: {str(error).partition(chr(10))[0]}") from error
 
 
-def _without_endings(signals: list[Signal], checkpoint: Checkpoint) -> list[Signal]:
-    """An earlier end would tell listeners that a run is over, which now goes on."""
+def _still_true(signals: list[Signal], checkpoint: Checkpoint) -> list[Signal]:
+    """An earlier end would tell listeners that a run is over, and a request for approval that it still waits."""
     endings = {(child.request_id, f"{child.kind}.error") for child in checkpoint.children}
     going_on = {(None, f"{checkpoint.machine.kind}.error"), *endings}
-    return [signal for signal in signals if (signal.parent_call_id, signal.type) not in going_on]
+    return [s for s in signals if (s.parent_call_id, s.type) not in going_on and s.type != "approval.requested"]

@@ -13,6 +13,7 @@ from trm_runtime.core.machine import Machine
 from trm_runtime.core.request import Request, known_request
 from trm_runtime.core.result import OutputT, Result
 from trm_runtime.core.strategy import Strategy, as_strategy
+from trm_runtime.server.approvals import Approver
 from trm_runtime.server.front import _Front
 from trm_runtime.server.handle import RequestHandle
 from trm_runtime.temporal.cluster import DEFAULT_QUEUE, Cluster
@@ -48,15 +49,14 @@ class TemporalAgent(_Front[OutputT]):
             request.strategy_from(self._strategy)
         plain = pack_request(request, self._idle)
         if (amount := size(pack(plain))) > MAX_REQUEST:
-            counted = (
-                "The request, with its history, images and deps," if request.setting or request.deps else "The request"
-            )
+            has_more = request.setting or request.deps
+            counted = "The request, with its history, images and deps," if has_more else "The request"
             raise InvalidRequest(too_large(counted, amount, MAX_REQUEST))
         return (await self._follow(request, plain)).handle
 
-    async def attach(self, request_id: str) -> RequestHandle[OutputT]:
+    async def attach(self, request_id: str, *, approver: Approver | None = None) -> RequestHandle[OutputT]:
         """A handle on a request that any process made, running or finished."""
-        return (await self._follow(known_request(request_id), None)).handle
+        return (await self._follow(known_request(request_id, approver=approver), None)).handle
 
     async def _follow(self, request: Request, plain: dict[str, Any] | None) -> Follower:
         follower = Follower(self._cluster, self._strategy, request, plain)
@@ -72,6 +72,7 @@ class TemporalAgent(_Front[OutputT]):
             raise
         if error:
             raise error
+        follower.handle._approvals.attend(request.approver)
         return follower
 
     async def await_result(

@@ -6,8 +6,10 @@ import re
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from functools import cache
+from typing import Any
 
 from temporalio.client import Client
+from temporalio.envconfig import ClientConfig, ClientConnectConfig
 from temporalio.runtime import LogForwardingConfig, LoggingConfig, Runtime, TelemetryConfig, TelemetryFilter
 from temporalio.service import PayloadLimitsConfig, RPCError
 
@@ -29,6 +31,17 @@ def _runtime(log_level: str) -> Runtime:
     """The SDK's default one writes its logs to standard output, where the answer goes."""
     forwarding = LogForwardingConfig(logging.getLogger("temporalio"), append_log_fields_to_message=False)
     return Runtime(telemetry=TelemetryConfig(logging=LoggingConfig(TelemetryFilter(log_level, "ERROR"), forwarding)))
+
+
+def _from_environment() -> ClientConnectConfig:
+    """The namespace, TLS and key, as Temporal's own command reads them."""
+    try:
+        return ClientConfig.load_client_connect_config()
+    except Exception as error:  # its text can quote the file, key and all
+        cause = type(error).__name__
+        raise ClusterError(
+            f"The TEMPORAL_* variables, or the profile that they name, cannot be used ({cause})."
+        ) from None
 
 
 class Cluster:
@@ -56,7 +69,8 @@ class Cluster:
                 if self._client is None:
                     limits = PayloadLimitsConfig(payloads_warn_size=MAX_PAYLOAD)  # we check sizes ourselves
                     runtime = _runtime(self._log_level)
-                    self._client = await Client.connect(self.address, payload_limits=limits, runtime=runtime)
+                    given: dict[str, Any] = {**_from_environment(), "target_host": self.address}
+                    self._client = await Client.connect(**given, payload_limits=limits, runtime=runtime)
                 yield self._client
         except RPCError as error:
             raise ClusterError(f"The Temporal server at {self.address} failed: {error.message}") from error

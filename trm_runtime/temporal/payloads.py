@@ -6,6 +6,7 @@ from typing import Any
 from pydantic_core import to_jsonable_python
 from temporalio.api.common.v1 import Payload
 from temporalio.common import RawValue
+from temporalio.exceptions import ApplicationError
 
 from trm_runtime.core.errors import InvalidRequest
 from trm_runtime.core.machine import adapter
@@ -14,7 +15,7 @@ from trm_runtime.core.request import Request
 from trm_runtime.core.setting import NO_SETTING, Setting
 from trm_runtime.core.strategy import Strategy
 
-WORKFLOW, OPEN, CALL = "trm.request", "trm.open", "trm.call"
+WORKFLOW, OPEN, CALL, LOOK, DECIDE = "trm.request", "trm.open", "trm.call", "trm.look", "trm.decide"
 
 # Each is somewhat under a default limit of the server's, past which it would end the run or retry it for ever.
 MAX_PAYLOAD = 2_000_000
@@ -23,6 +24,17 @@ MAX_HISTORY = 40_000_000
 MAX_EVENTS = 45_000
 MAX_PENDING = 2_000
 MAX_REQUEST = 900_000  # the first call holds it twice: in the prompt, and in the query's signal
+
+
+class Fault(Exception):
+    """Fails the request. Its arguments are the message and the reason."""
+
+    def as_failure(self, details: RawValue | None = None) -> ApplicationError:
+        """A codec hides a failure's details but not its message, and an error can quote the answer."""
+        message, reason = self.args
+        return ApplicationError(
+            f"It ended as {reason}.", details or pack({"message": message}), type=reason, non_retryable=True
+        )
 
 
 def pack(value: Any) -> RawValue:
@@ -53,7 +65,7 @@ def pack_request(request: Request, idle: dict[str, Any] | None) -> dict[str, Any
             plain["deps"] = json.loads(json.dumps(request.deps, allow_nan=False))
         except (TypeError, ValueError, RecursionError):
             raise InvalidRequest("On Temporal, deps must be JSON values, since it travels in the history.") from None
-    return plain | {"machine": idle}
+    return plain | {"machine": idle} | ({"is_unattended": True} if request.is_unattended else {})
 
 
 def unpack_request(plain: dict[str, Any], request_id: str) -> Request:
@@ -64,10 +76,17 @@ def unpack_request(plain: dict[str, Any], request_id: str) -> Request:
 def pack_strategy(strategy: Strategy[Any]) -> dict[str, Any]:
     """The idle machines of a strategy and of those nested in it."""
     nested = {name: pack_strategy(each) for name, each in strategy._strategies.items()}
-    return {"machine": strategy.machine.to_map()} | ({"nested": nested} if nested else {})
+    more = {"nested": nested, "gated": list(strategy._gates)}
+    return {"machine": strategy.machine.to_map()} | {name: value for name, value in more.items() if value}
 
 
 def unpack_strategy(plain: dict[str, Any], like: Strategy[Any]) -> Strategy[Any]:
     """`like` gives the machines' classes. The result has no functions."""
     nested = {name: unpack_strategy(each, like._strategies[name]) for name, each in plain.get("nested", {}).items()}
-    return Strategy(type(like.machine).from_map(plain["machine"]), strategies=nested)
+    strategy: Strategy[Any] = Strategy(type(like.machine).from_map(plain["machine"]), strategies=nested)
+    strategy._gates = dict.fromkeys(plain.get("gated", ()), _on_a_worker)
+    return strategy
+
+
+async def _on_a_worker(name: str, arguments: dict[str, Any]) -> bool:
+    raise RuntimeError("A workflow only knows that the gate exists. An activity asks it.")

@@ -19,7 +19,7 @@ from trm_runtime.core.strategy import Strategy
 from trm_runtime.core.usage import Usage
 from trm_runtime.cot import CoTMachine
 from trm_runtime.react import ReActMachine
-from trm_runtime.temporal.payloads import MAX_PAYLOAD, pack, size, too_large
+from trm_runtime.temporal.payloads import pack, size, too_large
 from trm_runtime.tot import ToTMachine
 from trm_runtime.trm import TRM, TRMMachine
 
@@ -49,22 +49,19 @@ def write_report(driver: Driver[Any], signals: list[Signal], now: float) -> Repo
     return report
 
 
-def pack_last(report: Report, machine: Machine) -> RawValue:
+def pack_last(report: Report, machine: Machine, limit: int) -> RawValue:
     """As much as fits in one payload. The machine is left out first, then the signals, tool turns and answer."""
     turns = report["tool_turns"] = machine._tool_turns()
     is_own = machine.kind not in _BUILT_IN  # any other's turns are read off its state
     with suppress(ValueError):  # the machine holds something that is not JSON
-        if (
-            size(raw := pack(report | {"state": machine.to_map(), "tool_turns": turns if is_own else ()}))
-            <= MAX_PAYLOAD
-        ):
+        if size(raw := pack(report | {"state": machine.to_map(), "tool_turns": turns if is_own else ()})) <= limit:
             return raw
     # The last signal repeats the answer, which the client has from the result.
     last = [signal | {"answer": None} if "answer" in signal else signal for signal in report["signals"][-1:]]
     for less in ({}, {"signals": last}, {"signals": last, "tool_turns": ()}):
-        if size(raw := pack(report | less)) <= MAX_PAYLOAD:
+        if size(raw := pack(report | less)) <= limit:
             return raw
-    error = f"{too_large('The result', size(raw), MAX_PAYLOAD)} The answer is cut to {_CUT_TO:,} characters."
+    error = f"{too_large('The result', size(raw), limit)} The answer is cut to {_CUT_TO:,} characters."
     report["machine"] |= {"status": "error", "termination_reason": "error", "error_type": "too_large", "error": error}
     report["result"] |= {"answer": report["result"]["answer"][:_CUT_TO], "termination_reason": "error"}
     return pack({"signals": [], "result": report["result"], "machine": report["machine"]})

@@ -25,6 +25,7 @@ class Context(Generic[DepsT]):
     request_id: str = ""
     call_id: str = ""
     output: Any = None
+    _name: str = field(default="", repr=False, compare=False)  # the tool's, as the model knows it
 
 
 # Each call runs in a task of its own, so no other sees its value.

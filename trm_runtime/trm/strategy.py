@@ -13,6 +13,7 @@ from trm_runtime.core.options import require_count, require_functions, require_n
 from trm_runtime.core.result import OutputT
 from trm_runtime.core.strategy import Strategy, require_writer
 from trm_runtime.react import ReAct
+from trm_runtime.tools.mcp_server import MCPServer
 from trm_runtime.tools.tool import Tool
 from trm_runtime.trm.checks import Check, check_function
 from trm_runtime.trm.machine import OUTPUT_CHECK, VOTE, WRITER, TRMMachine
@@ -37,7 +38,7 @@ class TRM(Strategy[OutputT]):
         instructions: str | None = None,
         early_halt: bool = True,
         writer: Strategy[Any] | Machine | None = None,
-        tools: Iterable[Callable[..., Any] | Tool] = (),
+        tools: Iterable[Callable[..., Any] | Tool | MCPServer] = (),
         votes: int = 1,
     ) -> None: ...
 
@@ -54,7 +55,7 @@ class TRM(Strategy[OutputT]):
         instructions: str | None = None,
         early_halt: bool = True,
         writer: Strategy[Any] | Machine | None = None,
-        tools: Iterable[Callable[..., Any] | Tool] = (),
+        tools: Iterable[Callable[..., Any] | Tool | MCPServer] = (),
         votes: int = 1,
     ) -> None: ...
 
@@ -70,7 +71,7 @@ class TRM(Strategy[OutputT]):
         instructions: str | None = None,
         early_halt: bool = True,
         writer: Strategy[Any] | Machine | None = None,
-        tools: Iterable[Callable[..., Any] | Tool] = (),
+        tools: Iterable[Callable[..., Any] | Tool | MCPServer] = (),
         votes: int = 1,
     ) -> None:
         require_count("max_supervision_steps", max_supervision_steps)
