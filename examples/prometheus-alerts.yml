@@ -1,22 +1,20 @@
 # List this file under `rule_files`. The thresholds are starting points: fit them to your traffic.
+# A series begins at its first count, which increase() would miss, so one that is new in the window counts whole.
 groups:
   - name: trm-runtime
     rules:
       - alert: TrmRequestsFail
         expr: |
-          sum by (gen_ai_agent_name) (rate(trm_requests_total{trm_outcome="failed"}[10m]))
-            / sum by (gen_ai_agent_name) (rate(trm_requests_total{trm_outcome!="rejected"}[10m])) > 0.05
-        for: 10m
+          sum by (gen_ai_agent_name) (((increase(trm_requests_total{trm_outcome="failed"}[10m]) and trm_requests_total{trm_outcome="failed"} offset 10m) or max_over_time(trm_requests_total{trm_outcome="failed"}[10m]))) > 0
         labels: {severity: critical}
         annotations:
-          summary: "{{ $value | humanizePercentage }} of the requests to {{ $labels.gen_ai_agent_name }} fail."
+          summary: "{{ $value | humanize }} request(s) to {{ $labels.gen_ai_agent_name }} failed in ten minutes."
           description: The error_type label of trm_requests_total gives the cause.
 
       - alert: TrmCallersAreTurnedAway
         expr: |
-          sum by (gen_ai_agent_name) (rate(trm_requests_total{trm_termination_reason="busy"}[10m]))
-            / sum by (gen_ai_agent_name) (rate(trm_requests_total[10m])) > 0.01
-        for: 10m
+          sum by (gen_ai_agent_name) (((increase(trm_requests_total{trm_termination_reason="busy"}[10m]) and trm_requests_total{trm_termination_reason="busy"} offset 10m) or max_over_time(trm_requests_total{trm_termination_reason="busy"}[10m])))
+            / sum by (gen_ai_agent_name) (((increase(trm_requests_total[10m]) and trm_requests_total offset 10m) or max_over_time(trm_requests_total[10m]))) > 0.01
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.gen_ai_agent_name }} is too busy for {{ $value | humanizePercentage }} of its requests."
@@ -32,9 +30,9 @@ groups:
 
       - alert: TrmModelCallsAreRetried
         expr: |
-          sum by (gen_ai_agent_name) (rate(trm_retries_total[10m]))
-            / sum by (gen_ai_agent_name) (rate(gen_ai_client_inference_duration_seconds_count[10m])) > 0.1
-        for: 10m
+          sum by (gen_ai_agent_name) (((increase(trm_retries_total[10m]) and trm_retries_total offset 10m) or max_over_time(trm_retries_total[10m])))
+            / sum by (gen_ai_agent_name) (((increase(gen_ai_client_inference_duration_seconds_count[10m]) and gen_ai_client_inference_duration_seconds_count offset 10m) or max_over_time(gen_ai_client_inference_duration_seconds_count[10m]))) > 0.1
+        for: 5m
         labels: {severity: warning}
         annotations:
           summary: "The calls of {{ $labels.gen_ai_agent_name }} need {{ $value | humanize }} retries on average."
@@ -42,11 +40,11 @@ groups:
 
       - alert: TrmRefinementGainsNothing
         expr: |
-          sum by (gen_ai_agent_name) (rate(trm_score_gain_sum[1h]))
-            / sum by (gen_ai_agent_name) (rate(trm_score_gain_count[1h])) < 0.02
+          sum by (gen_ai_agent_name) (((increase(trm_score_gain_sum[1h]) and trm_score_gain_sum offset 1h) or max_over_time(trm_score_gain_sum[1h])))
+            / sum by (gen_ai_agent_name) (((increase(trm_score_gain_count[1h]) and trm_score_gain_count offset 1h) or max_over_time(trm_score_gain_count[1h]))) < 0.02
           and
-          sum by (gen_ai_agent_name) (rate(trm_steps_sum[1h]))
-            / sum by (gen_ai_agent_name) (rate(trm_steps_count[1h])) > 2
+          sum by (gen_ai_agent_name) (((increase(trm_steps_sum[1h]) and trm_steps_sum offset 1h) or max_over_time(trm_steps_sum[1h])))
+            / sum by (gen_ai_agent_name) (((increase(trm_steps_count[1h]) and trm_steps_count offset 1h) or max_over_time(trm_steps_count[1h]))) > 2
         for: 1h
         labels: {severity: info}
         annotations:

@@ -27,7 +27,10 @@ settings.load_profile("seeded")
 def _no_outside_world(monkeypatch):
     """No test may reach a real provider, collector or hub, whatever the developer's shell has set."""
     for name in list(os.environ):
-        if name.startswith(("OPENAI_", "AZURE_OPENAI_", "OTEL_")) or name in ("TRM_MODEL", "FORCE_COLOR"):
+        if name.startswith(("OPENAI_", "AZURE_OPENAI_", "ANTHROPIC_", "TEMPORAL_", "OTEL_")) or name in (
+            "TRM_MODEL",
+            "FORCE_COLOR",
+        ):
             monkeypatch.delenv(name)
 
 

@@ -22,8 +22,9 @@ from trm_runtime.core.usage import Budget, Usage
 from trm_runtime.cot import ChainOfThought, CoTMachine
 from trm_runtime.models.choice import FallbackModel
 from trm_runtime.models.local import LocalModel
-from trm_runtime.models.openai_model import OpenAIModel
+from trm_runtime.models.prices import Price
 from trm_runtime.models.protocol import Model, ReplyStream
+from trm_runtime.models.providers import AnthropicModel, OpenAIModel
 from trm_runtime.react import ReAct, ReActMachine
 from trm_runtime.server.agent import AgentPool, AgentServer
 from trm_runtime.server.handle import RequestHandle
@@ -39,6 +40,7 @@ __all__ = [
     "AgentError",
     "AgentPool",
     "AgentServer",
+    "AnthropicModel",
     "Budget",
     "BusyError",
     "CallLLMStream",
@@ -63,6 +65,7 @@ __all__ = [
     "ModelError",
     "OpenAIModel",
     "Outcome",
+    "Price",
     "ReAct",
     "ReActMachine",
     "Reply",

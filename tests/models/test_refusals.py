@@ -153,7 +153,8 @@ async def test_a_closed_port_is_retried_with_growing_jittered_waits(run, waits):
         ({"Retry-After": "1.5"}, 1.5, 1.65),
         ({"retry-after-ms": "2000", "retry-after": "60"}, 2, 2.2),
         ({"retry-after": lambda: formatdate(time.time() + 100, usegmt=True)}, 40, 110),
-        ({"retry-after": "Wed, 21 Oct 2015 07:28:00 GMT"}, 0, 0),
+        ({"retry-after": "Wed, 21 Oct 2015 07:28:00 GMT"}, 0.25, 0.5),
+        ({"retry-after": "0"}, 0.25, 0.5),
         *[({"retry-after": junk}, 0.25, 0.5) for junk in ("soon", "-1", "nan", f"{'9' * 400} Oct 2015 07:28 GMT")],
     ],
 )

@@ -1,20 +1,15 @@
-import asyncio
 import json
 import math
 import shutil
 import socket
 import subprocess
+import sys
 import time
-from contextlib import suppress
 from http.client import HTTPConnection
 from pathlib import Path
 from urllib.parse import urlencode
 
 import pytest
-from opentelemetry.sdk.metrics import MeterProvider
-
-from trm_runtime import TRM, AgentError, AgentPool, AgentServer, FallbackModel, ModelError, ReAct, Reply, ToolCall
-from trm_runtime.testing import FunctionModel, ScriptedModel
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 RULES = EXAMPLES / "prometheus-alerts.yml"
@@ -26,17 +21,24 @@ def program(name):
 
 
 @pytest.fixture
-def prometheus(otel, tmp_path):
-    """A Prometheus that scrapes this process. Gives a function that asks its API, and gets `None` until it is up."""
-    executable = program("prometheus")
-    exporter = pytest.importorskip("opentelemetry.exporter.prometheus")
-    from prometheus_client import CollectorRegistry, start_http_server
+def load():
+    pytest.importorskip("opentelemetry.exporter.prometheus")
+    command = [sys.executable, Path(__file__).with_name("load.py")]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0) as process:
+        yield process
+        process.kill()
 
-    registry = CollectorRegistry()
-    otel.metering = MeterProvider([exporter.PrometheusMetricReader(registry=registry)], shutdown_on_exit=False)
-    target, _ = start_http_server(0, "127.0.0.1", registry)
-    job = {"job_name": "trm", "static_configs": [{"targets": [f"127.0.0.1:{target.server_port}"]}]}
-    config = {"global": {"scrape_interval": "1s"}, "rule_files": [str(RULES)], "scrape_configs": [job]}
+
+@pytest.fixture
+def prometheus(load, tmp_path):
+    """A Prometheus that scrapes the load. Gives a function that asks its API, and gets `None` until it is up."""
+    executable = program("prometheus")
+    job = {"job_name": "trm", "static_configs": [{"targets": [f"127.0.0.1:{int(load.stdout.readline())}"]}]}
+    config = {
+        "global": {"scrape_interval": "1s", "evaluation_interval": "1s"},
+        "rule_files": [str(RULES)],
+        "scrape_configs": [job],
+    }
     (tmp_path / "prometheus.yml").write_text(json.dumps(config))
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
@@ -61,77 +63,66 @@ def prometheus(otel, tmp_path):
             yield get
         finally:
             process.terminate()
-            target.shutdown()
-            target.server_close()
 
 
-def divide(a: int, b: int):
-    """Divide a by b."""
-    return a / b
-
-
-async def mixed_workload(scoring):
-    dividing = Reply(tool_calls=(ToolCall("1", "divide", '{"a": 1, "b": 0}'),))
-    agents = [
-        AgentServer(TRM(checks=[lambda question, answer: True]), model=scoring(0.5, 0.95), name="rising"),
-        AgentServer(model=scoring(0.5, 0.5, 0.5), name="flat"),
-        AgentServer(model=scoring(ModelError("down", "server_error")), name="failing"),
-        AgentServer(model=FallbackModel(ScriptedModel([]), scoring(1)), name="retrying"),
-        AgentServer(ReAct([divide]), model=ScriptedModel([dividing, "No number."])),
-    ]
-    handles = [await agent.reason("Why?") for agent in agents]
-    handles.append(await agents[0].reason("Turned away?"))
-    for handle in handles:
-        with suppress(AgentError):
-            await handle.await_result()
-
-
-async def test_every_panel_has_data_and_every_alert_finds_its_agent_after_a_mixed_workload(prometheus, scoring):
-    def values(query, by="gen_ai_agent_name"):
+def test_after_one_load_in_a_new_process_each_panel_shows_the_true_count_and_the_failure_fires(prometheus, load):
+    def values(query):
         for variable, value in VARIABLES.items():
             query = query.replace(variable, value)
-        found = [
-            (each["metric"].get(by), float(each["value"][1])) for each in prometheus("query", query=query)["result"]
-        ]
-        return {label: value for label, value in found if math.isfinite(value)}
+        series = (prometheus("query", query=query) or {"result": []})["result"]
+        found = {
+            each["metric"].get("gen_ai_agent_name") or "".join(each["metric"].values()): float(each["value"][1])
+            for each in series
+        }
+        return {label: value for label, value in found.items() if math.isfinite(value)}
+
+    def wait_for(query):
+        deadline = time.monotonic() + 120
+        while not values(query):
+            assert time.monotonic() < deadline, query
+            time.sleep(0.2)
 
     dashboard = json.loads((EXAMPLES / "grafana-dashboard.json").read_text())
     panels = {
-        panel["title"]: [target["expr"] for target in panel["targets"]]
-        for panel in dashboard["panels"]
-        if panel["type"] != "row"
+        p["title"]: [target["expr"] for target in p["targets"]] for p in dashboard["panels"] if p["type"] != "row"
     }
-    stuck = AgentPool(size=1, model=FunctionModel(lambda call: asyncio.Future()), name="stuck")
-    async with stuck, asyncio.timeout(120):
-        for _ in range(2):
-            await stuck.reason("Why?")
-        while not prometheus("query", query="up"):
-            await asyncio.sleep(0.2)
-        # A rate needs a counter that grew between two scrapes.
-        for _ in range(2):
-            await mixed_workload(scoring)
-            scraped_since = f"timestamp(up) > {time.time()}"
-            while not values(scraped_since):
-                await asyncio.sleep(0.2)
+    wait_for("up == 1")
+    assert [values(query) for query in panels["Retries and tool errors"]] == [{"": 0}, {"": 0}]
+    load.stdin.write(b"\n")
+    assert load.stdout.readline() == b"done\n"
+    wait_for(f"timestamp(up) > {time.time()}")
+    wait_for('ALERTS{alertname="TrmRequestsFail", alertstate="firing"}')
 
-        assert [query for queries in panels.values() for query in queries if not values(query)] == []
-        assert values(*panels["Mean score by step"], by="trm_step").keys() == {"1", "2", "3"}
-        gains, improved = (
-            values(*panels["Mean gain, first to best score"]),
-            values(*panels["Share of requests that improved"]),
-        )
-        assert gains == pytest.approx({"rising": 0.45, "flat": 0, "retrying": 0}, abs=0.1)
-        assert improved == pytest.approx({"rising": 1, "flat": 0, "retrying": 0})
-        (group,) = prometheus("rules")["groups"]
-        assert {rule["name"]: list(values(rule["query"])) for rule in group["rules"]} == {
-            "TrmRequestsFail": ["failing"],
-            "TrmCallersAreTurnedAway": ["rising"],
-            "TrmQueueNeverEmpties": ["stuck"],
-            "TrmModelCallsAreRetried": ["retrying"],
-            "TrmRefinementGainsNothing": ["flat"],
-        }
-        metric, label = dashboard["templating"]["list"][1]["query"].removeprefix("label_values(")[:-1].split(", ")
-        assert len(values(metric, label)) == 6
+    shown = {title: [values(query) for query in queries] for title, queries in panels.items()}
+    true = {
+        "Mean score by step": [{"1": 2 / 3, "2": 0.675, "3": 0.5}],
+        "Mean gain, first to best score": [{"rising": 0.45, "flat": 0, "retrying": 0}],
+        "Share of requests that improved": [{"rising": 1, "flat": 0, "retrying": 0}],
+        "Mean best score": [{"rising": 0.95, "flat": 0.5, "retrying": 1}],
+        "Mean steps per request": [{"rising": 2, "flat": 3, "retrying": 1, "react": 2}],
+        "Tokens per request": [{"rising": 5 * n, "flat": 8 * n, "failing": n, "retrying": 2 * n} for n in (10, 5)],
+        "Termination reasons": [{"act_threshold": 2, "max_steps": 1, "error": 1, "final_answer": 1}],
+        "Requests by outcome": [{"completed": 4, "failed": 1, "rejected": 1}],
+        "Share turned away as busy": [{"rising": 0.5, "flat": 0, "failing": 0, "retrying": 0, "react": 0}],
+        "Failures by cause": [{"server_error": 1}],
+        "Retries and tool errors": [{"ScriptedModel": 2}, {"divide": 1}],
+        "Tokens by phase": [{"reasoning": 7 * n, "supervising": 6 * n, "improving": 3 * n} for n in (10, 5)],
+        "Cost by model": [{"FunctionModel": 0.16}],
+        "Cached tokens by model": [{"FunctionModel": 64}],
+        "Waiting approvals": [{"stuck": 1}],
+    }
+    for title, series in true.items():
+        assert shown.pop(title) == [pytest.approx(each) for each in series], title
+    active, queued = shown.pop("Active and queued requests")
+    assert (active["stuck"], active["flat"] > 0, queued["stuck"]) == (1, True, 1)
+    assert all(each and min(each.values()) > 0 for times in shown.values() for each in times), shown
+    assert {rule["name"]: list(values(rule["query"])) for rule in prometheus("rules")["groups"][0]["rules"]} == {
+        "TrmRequestsFail": ["failing"],
+        "TrmCallersAreTurnedAway": ["rising"],
+        "TrmQueueNeverEmpties": ["stuck"],
+        "TrmModelCallsAreRetried": ["retrying"],
+        "TrmRefinementGainsNothing": ["flat"],
+    }
 
 
 def test_promtool_accepts_the_rules():

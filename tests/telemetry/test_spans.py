@@ -351,3 +351,20 @@ agent.reason_sync("Why?")
 """
     done = python("-c", script)
     assert (done.stderr, done.stdout.splitlines()) == ("", ["chat FunctionModel", "invoke_agent cot"])
+
+
+@pytest.mark.parametrize("streams", [True, False])
+async def test_a_call_has_its_settings_its_kinds_of_tokens_and_streams_only_if_it_does(streams, otel, serve):
+    from loopback import Response
+    from models.formats import Said, responses
+
+    from trm_runtime import OpenAIModel
+
+    server = serve([Response(list(responses(each))) for each in (Said(call=("nothing", {})), Said("[1]"))])
+    options = {"max_tokens": 99, "temperature": 0.3, "extra_body": {"seed": 7, "stream": streams}, "api": "responses"}
+    agent = AgentServer(ReAct(), model=OpenAIModel("m", base_url=server.url, **options))
+    await (await agent.reason("q")).await_result()
+    found = next(span for span in otel.spans() if span.name == "chat m").attributes
+    names = "request.temperature request.max_tokens request.seed response.id usage.cache_read.input_tokens"
+    assert [found[f"gen_ai.{name}"] for name in names.split()] == [0.3, 99, 7, "r1", 60]
+    assert [name in found for name in ("gen_ai.request.stream", "gen_ai.response.time_to_first_chunk")] == [streams] * 2

@@ -6,6 +6,7 @@ import sys
 from argparse import Namespace
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from operator import attrgetter
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -14,7 +15,10 @@ from trm_runtime import (
     TRM,
     AgentPool,
     AgentServer,
+    AnthropicModel,
+    Budget,
     ChainOfThought,
+    LocalModel,
     Machine,
     OpenAIModel,
     ReAct,
@@ -47,7 +51,7 @@ STRATEGIES: dict[str, tuple[Any, dict[str, str]]] = {
     "tot": (TreeOfThoughts, {"max_steps": "max_depth", "threshold": "stop_score"}),
     "consistency": (SelfConsistency, {"votes": "max_samples"}),
 }
-_WORKERS_OWN = ("strategy", *_TUNING, "check", "model", "critic_model", "base_url", "store", "mcp", "approve")
+_WORKERS_OWN = ("strategy", *_TUNING, "check", "model", "critic_model", "base_url", "store", "mcp", "approve", "price")
 _SETS_UP_THE_LOOP = ("strategy", *_TUNING, "check", "critic_model", "draft", "agent", "temporal", "mcp")
 _CRITIC_PHASES = ("supervising", "evaluating")
 
@@ -77,9 +81,7 @@ def set_up(args: Namespace, size: int = 1) -> Setup:
 def vote_by_default(args: Namespace) -> None:
     """The embedded model is a poor critic, and its samples cost no money."""
     name = args.model or os.environ.get("TRM_MODEL", "").strip()
-    is_embedded = (
-        name.lower().endswith(".gguf") or name.startswith("hf:") if name else not os.environ.get("OPENAI_BASE_URL")
-    )
+    is_embedded = _is_embedded(name) if name else not os.environ.get("OPENAI_BASE_URL")
     if is_embedded and args.base_url is None and all(getattr(args, flag) in (None, []) for flag in _SETS_UP_THE_LOOP):
         args.votes = 8
 
@@ -90,6 +92,8 @@ def local_agent(args: Namespace, size: int = 1) -> AgentPool[Any]:
         if args.approve:
             strategy = _with_approval(strategy, args.approve)
         _choose_models(args, strategy.machine, options)
+        if args.max_cost is not None and not hasattr(args, "column"):  # a batch's is for all its rows
+            options["budget"] = replace(options.get("budget") or Budget(), max_cost=args.max_cost)
         if args.store:
             options["store"] = SQLiteStore(args.store)
         return AgentPool(strategy, size=size, **options)
@@ -101,6 +105,10 @@ def _client(args: Namespace) -> "TemporalAgent[Any]":
         from trm_runtime.temporal import TemporalAgent
 
         return TemporalAgent(args.temporal, _strategy(args)[0] if args.agent else None, **task_queue(args))
+
+
+def budget(args: Namespace) -> Budget | None:
+    return None if args.max_cost is None else Budget(max_cost=args.max_cost)
 
 
 def task_queue(args: Namespace) -> dict[str, Any]:
@@ -173,17 +181,28 @@ def _load(reference: str) -> object:
         raise UsageError(f"--agent {reference} could not be loaded: {type(error).__name__}: {error}") from None
 
 
-def named_model(args: Namespace, name: str | None) -> Any:
-    return name if args.base_url is None else OpenAIModel(name, base_url=args.base_url)
+def named_model(args: Namespace, name: str | None, **price: Any) -> Any:
+    if args.base_url is None and not price:
+        return name
+    if name and name.startswith("anthropic:"):
+        return AnthropicModel(name.removeprefix("anthropic:"), base_url=args.base_url, **price)
+    if args.base_url is None and name and _is_embedded(name):
+        return LocalModel(name, **price)
+    return OpenAIModel(name, base_url=args.base_url, **price)
+
+
+def _is_embedded(name: str) -> bool:
+    return name.lower().endswith(".gguf") or name.startswith("hf:")
 
 
 def _choose_models(args: Namespace, machine: Machine, options: dict[str, Any]) -> None:
+    price = {"price": args.price} if args.price else {}
     if args.model is not None:
-        options["model"] = named_model(args, args.model)
-    elif args.base_url is not None:
+        options["model"] = named_model(args, args.model, **price)
+    elif args.base_url is not None or price:
         if options.get("model") is not None:
-            raise UsageError("This agent has a model of its own, so --base-url needs --model too.")
-        options["model"] = named_model(args, os.environ.get("TRM_MODEL") or None)
+            raise UsageError("This agent has a model of its own, so --base-url and --price need --model too.")
+        options["model"] = named_model(args, os.environ.get("TRM_MODEL") or None, **price)
     if args.critic_model is not None:
         phase = next((phase for phase in _CRITIC_PHASES if phase in machine.phases), None)
         if phase is None or not getattr(machine, "critic", True):

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from datetime import timedelta
 from typing import Any, NoReturn
 
-from trm_runtime import InvalidRequest
+from trm_runtime import InvalidRequest, Price
 
 _EXIT_CODES = "exit codes: 0 answered, 1 failed, 2 wrong usage, 3 answered but a check still fails, 130 interrupted"
 
@@ -60,6 +60,14 @@ def _age(text: str) -> timedelta:
     return timedelta(seconds=float(found[1]) * {"s": 1, "m": 60, "h": 3600, "d": 86_400, "w": 604_800}[found[2]])
 
 
+def _price(text: str) -> Price:
+    try:
+        return Price(*map(float, text.split(",")))
+    except (TypeError, ValueError):
+        raise argparse.ArgumentTypeError(f"must be two or three numbers, such as 0.4,1.6, not {text!r}") from None
+
+
+_dollars = _number(float, "a number of dollars above 0", lambda value: 0 < value < math.inf)
 _count = _number(int, "a whole number of at least 1", lambda value: value >= 1)
 _share = _number(float, "a number from 0 to 1", lambda value: 0 <= value <= 1)
 _seconds = _number(float, "a number of seconds above 0", lambda value: 0 < value < math.inf)
@@ -70,6 +78,8 @@ def _add_agent_options(parser: argparse.ArgumentParser) -> None:
     add("--agent", metavar="MODULE:ATTR", help="your own agent, strategy or machine; MODULE may be a .py file")
     add("--model", metavar="M", help="a model's name, a .gguf file or hf:OWNER/NAME (default: TRM_MODEL)")
     add("--critic-model", metavar="M", help="another model to give the scores")
+    add("--price", metavar="IN,OUT[,CACHED]", type=_price, help="--model's dollars a million tokens (default: listed)")
+    add("--max-cost", metavar="USD", type=_dollars, help="stop a request, or a whole batch, once it has cost this")
     add("--mcp", metavar="FILE", type=_path, help="use the tools of the servers in this mcpServers JSON")
     add("--approve", metavar="NAME", action="append", default=[], help="these tools ask first; * is a wildcard")
     add("--base-url", metavar="URL", help="an OpenAI-compatible server (default: OPENAI_BASE_URL)")

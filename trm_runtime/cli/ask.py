@@ -6,7 +6,7 @@ from argparse import Namespace
 from typing import Any
 
 from trm_runtime import AgentPool, RequestCancelled, RequestFailed, Result, SQLiteStore
-from trm_runtime.cli.agents import STRATEGIES, Setup, set_up, tuning, vote_by_default
+from trm_runtime.cli.agents import STRATEGIES, Setup, budget, set_up, tuning, vote_by_default
 from trm_runtime.cli.arguments import UsageError
 from trm_runtime.cli.stored import open_store
 from trm_runtime.cli.terminal import cancel_on_termination, emit, read_text, say
@@ -59,7 +59,13 @@ async def follow(args: Namespace, setup: Setup, question: str | None, **request:
     if question is None:
         handle = await setup.agent.resume(request["request_id"], approver=setup.approver)
     else:
-        handle = await setup.agent.reason(question, checks=setup.checks, approver=setup.approver, **request)
+        handle = await setup.agent.reason(
+            question,
+            checks=setup.checks,
+            budget=budget(args) if args.temporal else None,
+            approver=setup.approver,
+            **request,
+        )
     if _store(setup) and not args.quiet:
         say(f"Run {handle.id}")
     problem, code = None, 1

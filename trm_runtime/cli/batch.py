@@ -8,12 +8,14 @@ from contextlib import nullcontext
 from itertools import combinations
 from typing import Any
 
+from trm_runtime import AgentError
 from trm_runtime.cli.agents import set_up
 from trm_runtime.cli.arguments import UsageError
 from trm_runtime.cli.progress import RowProgress
 from trm_runtime.cli.terminal import cancel_on_termination, emit, say
 from trm_runtime.evaluation.asking import RESULT_FIELDS, Asker
 from trm_runtime.evaluation.batch import Batch
+from trm_runtime.reports.text import dollars
 from trm_runtime.tables.rows import Row, digest, read_records, to_rows
 
 # The options that shape an answer or its grade.
@@ -30,7 +32,7 @@ def batch(args: Namespace) -> int:
         code = run(args, job, asker)
     counts = job.counts()
     if args.json:
-        emit(json.dumps(counts))
+        emit(json.dumps(counts | ({"cost": round(job.cost, 12)} if job.cost else {})))
     if not args.quiet or code:
         say(f"{counts['answered']:,} of {counts['rows']:,} rows are answered in {args.out}. {remarks(job)}")
     return code
@@ -72,7 +74,12 @@ def run(args: Namespace, job: Batch, asker: Asker, judge: Any = None) -> int:
         cancel_on_termination()
         async with asker.agent, judge.agent if judge else nullcontext():
             # On Temporal, a known id would bring back an old failure, or the answer of the workers' old agent.
-            await job.run(asker, progress.advance, fresh_ids=bool(args.temporal))
+            await job.run(
+                asker,
+                lambda row, record: progress.advance(row, record, job.cost),
+                fresh_ids=bool(args.temporal),
+                max_cost=args.max_cost,
+            )
 
     try:
         with RowProgress(len(job.rows), job.counts()["answered"], quiet=args.quiet) as progress:
@@ -82,6 +89,12 @@ def run(args: Namespace, job: Batch, asker: Asker, judge: Any = None) -> int:
             say(f"{job.counts()['answered']:,} of {len(job.rows):,} rows are kept. The same command carries on.")
         raise KeyboardInterrupt from None
     counts = job.counts()
+    if args.max_cost and job.cost >= args.max_cost and counts["answered"] + counts["failed"] < counts["rows"]:
+        kept = (
+            f" {counts['answered']:,} of {counts['rows']:,} rows are kept, and a higher --max-cost carries on."
+            * bool(args.out)
+        )
+        raise AgentError(f"The batch has cost {dollars(job.cost)}, which reaches --max-cost.{kept}")
     return 1 if counts["failed"] else 3 if counts["checks_failed"] else 0
 
 
@@ -91,4 +104,5 @@ def remarks(job: Batch) -> str:
         "failed": "{:,} failed; the same command tries them again.",
         "checks_failed": "A check still fails in {:,}.",
     }
-    return " ".join(text.format(counts[name]) for name, text in texts.items() if counts[name])
+    cost = [f"They cost {dollars(job.cost)}."] * bool(job.cost)
+    return " ".join([*cost, *(text.format(counts[name]) for name, text in texts.items() if counts[name])])

@@ -55,7 +55,7 @@ def _exporter(signal: str, name: str) -> Any:
     from importlib.metadata import entry_points
 
     if name == "otlp":
-        protocol = _otlp_setting(signal, "PROTOCOL") or "http/protobuf"
+        protocol = _otlp_setting(signal, "PROTOCOL").lower() or "http/protobuf"
         if protocol not in _OTLP:
             raise ValueError(f"the OTLP protocol must be {' or '.join(_OTLP)}, not {protocol}.")
         name = _OTLP[protocol]

@@ -6,6 +6,7 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
 
 from trm_runtime.cli.terminal import one_line, say
+from trm_runtime.reports.text import dollars
 from trm_runtime.tables.output import Record
 from trm_runtime.tables.rows import Row
 
@@ -34,14 +35,14 @@ class RowProgress:
         if not self._bar.disable:
             self._bar.stop()
 
-    def advance(self, row: Row, record: Record) -> None:
+    def advance(self, row: Row, record: Record, cost: float) -> None:
         self._done += 1
         self._tokens += record.get("usage", {}).get("total_tokens", 0)
         if record["error"]:
             self._failed += 1
             if self._failed <= _NAMED_FAILURES:
                 say(f"Line {row.line}: {one_line(record['error'], 400)}")
-        status = f"rows · {self._failed:,} failed · {self._tokens:,} tokens"
+        status = f"rows · {self._failed:,} failed · {self._tokens:,} tokens" + f" · {dollars(cost)}" * bool(cost)
         if not self._bar.disable:
             self._bar.update(self._task, advance=1, description=status)
         elif not self._quiet and self._done * 10 // self._total > (self._done - 1) * 10 // self._total:

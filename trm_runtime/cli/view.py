@@ -8,7 +8,7 @@ from rich.tree import Tree
 
 from trm_runtime import Result, Signal, ToTMachine
 from trm_runtime.cli.terminal import one_line, say
-from trm_runtime.reports.text import SCORE_SOURCES, harmless
+from trm_runtime.reports.text import SCORE_SOURCES, dollars, harmless
 from trm_runtime.signals import Error, Start, Vote
 
 _REASONS = {
@@ -122,6 +122,7 @@ class View:
             parts.append("a check still fails")
         usage = result.usage
         parts += [_plural(result.steps, "step"), _plural(usage.calls, "call"), _plural(usage.total_tokens, "token")]
+        parts += [] if usage.cost is None else [dollars(usage.cost)]
         self._line(
             one_line(" · ".join([*parts, *_source(result.score_source), f"{result.duration_ms / 1000:.1f} s"])), "bold"
         )

@@ -1,14 +1,12 @@
 """A conversation with a model, in no provider's format."""
 
 from dataclasses import dataclass, field
-from operator import not_
 from typing import Any, Literal
 
-from trm_runtime.core.options import require_count, require_type
+from trm_runtime.core.options import require_count, require_number, require_type
+from trm_runtime.core.usage import IF_USED as IF_USED
 from trm_runtime.core.usage import NO_USAGE, Usage
 
-# For a field that a later release added: it is stored only when it is used, so other snapshots stay as they were.
-IF_USED = {"exclude_if": not_}
 _INCOMPLETE = {
     "length": "The reply was cut off at the token limit, or as it only repeated itself (finish_reason: length); raise "
     "max_tokens or ask for less.",
@@ -75,6 +73,8 @@ class Reply:
         require_type("A reply's usage", self.usage, Usage)
         require_count("A reply's input_tokens", self.usage.input_tokens, 0)
         require_count("A reply's output_tokens", self.usage.output_tokens, 0)
+        if self.usage.cost is not None:
+            require_number("A reply's cost", self.usage.cost, 0)
 
     @property
     def incomplete(self) -> str | None:

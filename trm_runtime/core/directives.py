@@ -38,6 +38,8 @@ class CallLLMStream:
     step: int | None = field(default=None, compare=False)
     is_answer: bool = field(default=False, compare=False)
     strategy: str | None = field(default=None, metadata=IF_USED)
+    # What all of a request's calls begin with: which message from the end holds the question, and where that ends.
+    _question_end: tuple[int, int] | None = field(default=None, repr=False, compare=False, metadata=IF_USED)
     _place: Place = field(default=Place(), repr=False, metadata=IF_USED)
 
     @property

@@ -34,6 +34,10 @@ from trm_runtime.core.strategy import Strategy
 from trm_runtime.core.usage import Budget, Usage, allows_call, tightest
 
 _OUT_OF_BUDGET = Stop("budget_exhausted")
+_UNPRICED = (
+    "max_cost cannot be kept, since a call's price or usage is unknown. Give the model price=Price(input, output), "
+    "or --price, in a new request."
+)
 
 
 class Effects(NamedTuple):
@@ -93,6 +97,10 @@ class Driver(Generic[OutputT]):
     def may_ask(self) -> bool:
         return bool(self._undecided) or self.strategy._may_ask()
 
+    @property
+    def _limits_cost(self) -> bool:
+        return self.budget is not None and self.budget.max_cost is not None
+
     def lineage(self, call: Call) -> list[tuple[str, str]]:
         """The id and the name of each nested run around the call, from the outermost in."""
         if (run_id := call._place.parent_call_id) is None or run_id not in self._runs:
@@ -116,6 +124,10 @@ class Driver(Generic[OutputT]):
         elif message.call_id not in self._running:
             if isinstance(message, LLMResult):  # it came just as its run ended, and is paid for all the same
                 self._charge(self._id, replace(message.reply.usage, calls=1))
+        elif isinstance(message, LLMResult) and message.reply.usage.cost is None and self._limits_cost:
+            self._charge(self._id, replace(message.reply.usage, calls=1))
+            self._unreturned = message.reply.text * getattr(self._running[message.call_id], "is_answer", False)
+            self._fail(_UNPRICED, "unknown_price")
         elif isinstance(message, Gated):
             call = self._running.pop(message.call_id)
             assert isinstance(call, ExecTool)
@@ -132,6 +144,9 @@ class Driver(Generic[OutputT]):
     def advance(self, now: float) -> Effects:
         """Start the calls that wait, as far as the budget allows. Those under way finish before it stops the run."""
         self._now = now
+        if self._waiting and self._limits_cost and self.machine.usage._is_unpriced:
+            self._fail(_UNPRICED, "unknown_price")
+            self._keep_checkpoint()
         while not self.machine.finished and not self._start_calls():
             self.cause = None
             if not self._waiting:

@@ -154,7 +154,7 @@ class Machine:
         )
 
     def _settle(self, call_id: str, usage: Usage | None) -> Self:
-        spent = self.usage + Usage(usage.input_tokens, usage.output_tokens, calls=1) if usage else self.usage
+        spent = self.usage + replace(usage, calls=1) if usage else self.usage
         return replace(self, usage=spent, pending_calls=_without(self.pending_calls, call_id))
 
     def _conclude(self, now: float) -> Self:
@@ -218,7 +218,7 @@ class Machine:
         messages = self._setting.around(system, turns, is_judge=is_judge)
         if options.get("is_answer") and options.get("temperature") is None:
             options["temperature"] = self._setting.temperature
-        call_id = self.generate_call_id()
+        call_id, options["_question_end"] = self.generate_call_id(), _end_of(self.question, turns)
         return replace(
             self,
             calls_made=self.calls_made + 1,
@@ -266,6 +266,14 @@ class Machine:
 def elapsed_ms(machine: Machine, now: float) -> float:
     end = now if machine.finished_at is None else machine.finished_at
     return 0.0 if machine.started_at is None else max(0.0, round((end - machine.started_at) * 1000, 3))
+
+
+def _end_of(question: str, turns: Sequence[ChatMessage]) -> tuple[int, int] | None:
+    spoken = [turn for turn in turns if turn.role != "system"]
+    if not spoken or spoken[0].role != "user" or not question.strip():
+        return None
+    start = spoken[0].content.find(question, 0, len(question) + 200)
+    return None if start < 0 else (len(spoken), start + len(question))
 
 
 def _format_of(snapshot: Mapping[str, Any]) -> int:

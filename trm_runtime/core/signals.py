@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import FrozenInstanceError
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
 
-from trm_runtime.core.usage import Usage
+from trm_runtime.core.usage import Usage, usage_in
 
 _CLASSES: dict[str, type["_BuiltIn"]] = {}
 
@@ -60,8 +60,8 @@ class Signal:
     @classmethod
     def from_map(cls, data: Mapping[str, Any]) -> "Signal":
         fields = dict(data)
-        if isinstance(usage := fields.get("usage"), dict) and usage.keys() == Usage().to_map().keys():
-            fields["usage"] = Usage(usage["input_tokens"], usage["output_tokens"], usage["calls"])
+        if usage := usage_in(fields.get("usage")):
+            fields["usage"] = usage
         return cls._from_fields(fields)
 
     @classmethod

@@ -3,13 +3,25 @@
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from itertools import takewhile
 
 from trm_runtime import AgentError
 from trm_runtime.evaluation.asking import Asker
 from trm_runtime.tables.output import Output, Record
 from trm_runtime.tables.rows import Row
 
-_MET_BY_EVERY_ROW = ("authentication", "quota", "not_found", "no_model", "connection", "store_error", "disconnected")
+_MET_BY_EVERY_ROW = (
+    "authentication",
+    "quota",
+    "not_found",
+    "no_model",
+    "connection",
+    "store_error",
+    "disconnected",
+    "unknown_price",
+    "tool_error",
+)
+_FOR_HOURS = "The server asks to wait"  # a rate limit that outlasts every retry
 
 
 class Batch:
@@ -20,6 +32,7 @@ class Batch:
 
     def __init__(self, rows: list[Row], out: str, fields: Sequence[str], settings: str) -> None:
         self.rows, self.output, self._settings = rows, Output(out, rows, fields), settings
+        self.cost = 0.0
 
     def made_otherwise(self) -> int:
         entries = self.output.entries.values()
@@ -31,13 +44,20 @@ class Batch:
         counts = {"rows": len(self.rows), "answered": len(answered), "failed": len(entries) - len(answered)}
         return counts | {"checks_failed": sum(entry.checks_failed for entry in answered)}
 
-    async def run(self, asker: Asker, on_row: Callable[[Row, Record], None], *, fresh_ids: bool) -> None:
-        """A fault that every row would meet is raised."""
+    async def run(
+        self, asker: Asker, on_row: Callable[[Row, Record], None], *, fresh_ids: bool, max_cost: float | None = None
+    ) -> None:
+        """A fault that every row would meet is raised. No row starts once the whole output has cost `max_cost`."""
+        self.cost = sum(entry.cost for entry in self.output.entries.values())
 
         def keep(row: Row, record: Record, reason: str | None) -> None:
             if not self._would_lose_an_answer(row, record):
                 self.output.add(row, record)
-            if reason in _MET_BY_EVERY_ROW:
+            usage = record.get("usage") or {}
+            self.cost += usage.get("cost", 0)
+            if max_cost and usage.get("total_tokens") and "cost" not in usage:
+                raise AgentError("The batch's cost cannot be capped, since the model's price is unknown. Give --price.")
+            if reason in _MET_BY_EVERY_ROW or (reason == "rate_limit" and _FOR_HOURS in record["error"]):
                 raise AgentError(f"{record['error']} Every row would meet this, so the batch stopped.")
             on_row(row, record)
 
@@ -48,7 +68,9 @@ class Batch:
         waiting = [row for row in self.rows if row.id not in entries or entries[row.id].failed]
         # Faulty rows are named at once. Those that failed before go last, so that none holds up the rest for good.
         waiting.sort(key=lambda row: (not row.fault, row.id in entries))
-        await replace(asker, request_id=request_id).ask_all(waiting, keep)
+        await replace(asker, request_id=request_id).ask_all(
+            takewhile(lambda _: not max_cost or self.cost < max_cost, waiting), keep
+        )
 
     def _would_lose_an_answer(self, row: Row, record: Record) -> bool:
         """Whether a row has failed again, this time before it had an answer."""

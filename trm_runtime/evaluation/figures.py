@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from statistics import NormalDist, fmean
 from typing import Any, NamedTuple
 
-from trm_runtime.reports.text import SCORE_SOURCES
+from trm_runtime.reports.text import SCORE_SOURCES, dollars
 
 _Z = NormalDist().inv_cdf(0.975)
 _NARROW = 0.06  # an interval that leaves room for no change that matters
@@ -64,6 +64,7 @@ class Figures:
     score_sources: dict[str, int]
     model_graded: int
     judge_tokens: int
+    cost: float | None
 
     def _lines(self) -> list[tuple[str, str]]:
         """Each figure in words, for the terminal and the page alike."""
@@ -93,11 +94,12 @@ class Figures:
             ),
             ("Model-graded", f"{self.model_graded:,} rows, for {self.judge_tokens:,} tokens" * bool(self.model_graded)),
             ("Spent", f"{self.calls:,} calls, {self.tokens:,} tokens ({self.first_tokens:,} on first answers)"),
+            ("Cost", "" if self.cost is None else dollars(self.cost)),
         ]
         return [(label, text) for label, text in lines if text]
 
 
-def add_up(rows: Sequence[Graded], *, failed: int, calls: int, tokens: int) -> Figures:
+def add_up(rows: Sequence[Graded], *, failed: int, calls: int, tokens: int, cost: float | None = None) -> Figures:
     gained = sum(row.correct and not row.first_correct for row in rows)
     lost = sum(row.first_correct and not row.correct for row in rows)
     low, high = paired_interval(gained, lost, len(rows)) if rows else (-1, 1)
@@ -132,6 +134,7 @@ def add_up(rows: Sequence[Graded], *, failed: int, calls: int, tokens: int) -> F
         first_tokens=sum(row.first_tokens for row in rows),
         curve=_curve(rows) if rows else [],
         verdict=verdict,
+        cost=cost,
         bands=_bands(rows),
         wrong_accepted_share=fmean(row.accepted for row in wrong_rows) if wrong_rows else None,
         score_sources=dict(Counter(str(row.score_source) for row in rows if row.score_source in SCORE_SOURCES)),

@@ -5,7 +5,7 @@ import os
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from trm_runtime import InvalidRequest
+from trm_runtime import InvalidRequest, Usage
 from trm_runtime.evaluation.figures import Draft, Figures, Graded, add_up
 from trm_runtime.evaluation.pairing import Comparison, pair_up, read_evaluation
 from trm_runtime.reports.page import render
@@ -65,12 +65,12 @@ class Evaluation(Figures):
 
 def summarise(records: list[Record], places: list[str], name: str | None = None) -> Evaluation:
     """`places` say where each row came from, such as "Line 3"."""
-    graded, calls, tokens = [], 0, 0
+    graded, total = [], Usage()
     for place, record in zip(places, records, strict=True):
         usage = record.get("usage") or record
         try:
             spent = int(usage.get("total_tokens") or 0)
-            calls, tokens = calls + int(usage.get("calls") or 0), tokens + spent
+            total += Usage(spent, 0, int(usage.get("calls") or 0), cost=stored_value(usage.get("cost")))
             if not record["error"]:
                 first, final, accepted = (
                     bool(stored_value(record[n])) for n in ("first_correct", "correct", "accepted")
@@ -81,7 +81,9 @@ def summarise(records: list[Record], places: list[str], name: str | None = None)
                 graded.append(Graded(first, final, accepted, int(record["first_tokens"]), spent, drafts, *more))
         except (ValueError, TypeError):
             raise InvalidRequest(f"The output's grades for {place.lower()} are damaged. Delete that row.") from None
-    figures = vars(add_up(graded, failed=len(records) - len(graded), calls=calls, tokens=tokens))
+    figures = vars(
+        add_up(graded, failed=len(records) - len(graded), calls=total.calls, tokens=total.total_tokens, cost=total.cost)
+    )
     if not graded:
         figures = figures | {"verdict": f"Every row failed, so there is nothing to grade. {records[0]['error']}"}
     return Evaluation(**figures, rows=records, _name=name, _places=places)

@@ -15,8 +15,9 @@ from trm_runtime.core.strategy import Strategy
 from trm_runtime.core.usage import NO_USAGE
 from trm_runtime.models.failures import Refused
 from trm_runtime.models.local import DEFAULT_MODEL, LocalModel
-from trm_runtime.models.openai_model import OpenAIModel
 from trm_runtime.models.protocol import Model, ReplyStream, close_models
+from trm_runtime.models.providers import AnthropicModel, OpenAIModel
+from trm_runtime.models.remote import RemoteModel
 
 logger = logging.getLogger("trm_runtime.models")
 _JUDGING = ("supervising", "evaluating")
@@ -29,7 +30,7 @@ def as_model(model: Model | str | os.PathLike[str]) -> Model:
     ):
         return LocalModel(model)
     if isinstance(model, str):
-        return OpenAIModel(model)
+        return AnthropicModel(model[10:]) if model.startswith("anthropic:") else OpenAIModel(model)
     if not callable(getattr(model, "complete", None)):
         raise ValueError(f"A model is a name or an object with a `complete` method, not {type(model).__name__}.")
     return model
@@ -93,7 +94,7 @@ def _cached_default() -> str:
 def _identities(model: object) -> set[object]:
     if isinstance(model, FallbackModel):
         return set().union(*map(_identities, model._models))
-    return {model.name if isinstance(model, OpenAIModel | LocalModel) else id(model)}
+    return {model.name if isinstance(model, RemoteModel | LocalModel) else id(model)}
 
 
 class PhaseModels:

@@ -37,18 +37,22 @@ class Lease:
                 if self._client is None:
                     self._client = await self._make()
                     # asyncio closes a suspended generator when its loop shuts down; no other hook runs then.
-                    self._lifetime = self._live(self._client)
+                    self._lifetime = self._live()
                     _open.add(self)
                     await anext(self._lifetime)
         return self._client
 
-    async def _live(self, client: Endpoint) -> AsyncGenerator[None]:
+    async def _live(self) -> AsyncGenerator[None]:
         try:
             yield
         finally:
-            self.retired = True
+            await self._close()
+
+    async def _close(self) -> None:
+        self.retired = True
+        if self in _open and self._client:
             _open.discard(self)
-            await client.close()
+            await self._client.close()
 
     async def retire(self) -> None:
         """Close the client, or leave that to the last call that still uses it."""
@@ -56,6 +60,7 @@ class Lease:
         if not self.users and (lifetime := self._lifetime):
             self._lifetime = None
             with shielded(), suppress(RuntimeError):  # the loop is closing it just now
+                await self._close()  # outside the generator, which the loop must never find running as it shuts down
                 await lifetime.aclose()
 
     def retire_soon(self) -> None:

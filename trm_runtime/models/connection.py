@@ -14,10 +14,9 @@ from typing import Any
 import aiohttp
 from yarl import URL
 
-from trm_runtime.models.endpoint import Response, secrets_among, without_key
+from trm_runtime.models.endpoint import Provider, Response, secrets_among, without_key
 from trm_runtime.models.failures import Failure
 
-_OPENAI_URL = "https://api.openai.com/v1"
 _CONNECT_SECONDS, _KEEP_ALIVE_SECONDS = 10.0, 15.0
 _MAX_REDIRECTS = 20
 _PLAIN_HEADERS = {"Accept": "application/json", "Accept-Encoding": "identity", "Content-Type": "application/json"}
@@ -27,22 +26,22 @@ _PLAIN_HEADERS |= {"User-Agent": "trm-runtime"}
 class Connection:
     """Made on any thread, since loading certificates blocks, and then used on one loop."""
 
-    provider = "openai"
-
-    def __init__(self, base_url: str | None, api_key: str | None, embedded: bool) -> None:
-        ambient_url = os.environ.get("OPENAI_BASE_URL")
-        self._key = (os.environ.get("OPENAI_API_KEY", "") if api_key is None else api_key).strip()
+    def __init__(self, provider: Provider, base_url: str | None, api_key: str | None, embedded: bool) -> None:
+        self.provider, ambient_url = provider.name, os.environ.get(provider.variable("BASE_URL"))
+        self._key = (os.environ.get(provider.variable("API_KEY"), "") if api_key is None else api_key).strip()
         if not (self._key or base_url or ambient_url):
             raise Failure("there is no API key, and no base URL of a server that needs none", "authentication")
         if not (self._key.isascii() and self._key.isprintable()):
             raise Failure("the API key holds characters that no key has", "authentication")
-        given = URL(base_url or ambient_url or _OPENAI_URL)
+        given = URL(base_url or ambient_url or provider.url)
         self._base = given.with_user(None)
         self.url = without_key(f"{self._base.origin()}{self._base.path.rstrip('/')}", self._key)
         # The environment's headers are for the environment's server, and never replace a key that was given.
-        is_ambient = base_url is None or (api_key is None and _is_same_server(given, ambient_url or _OPENAI_URL))
+        is_ambient = base_url is None or (api_key is None and _is_same_server(given, ambient_url or provider.url))
         own = {"authorization": f"Bearer {self._key or 'no-key-needed'}"}
-        ambient = _ambient_headers() if is_ambient else {}
+        if provider.name == "anthropic":
+            own = {"x-api-key": self._key or "no-key-needed", "anthropic-version": "2023-06-01"}
+        ambient = _ambient_headers(provider) if is_ambient else {}
         self._credentials = own | ambient if api_key is None else ambient | own
         if given.user or given.password:
             login = base64.b64encode(f"{given.user or ''}:{given.password or ''}".encode()).decode()
@@ -52,7 +51,8 @@ class Connection:
         self._proxies = {} if embedded else urllib.request.getproxies()
         self._route = self._route_to(self._base)
         self._urls: dict[str, URL] = {}
-        self._session: aiohttp.ClientSession | None = None
+        self._sessions: dict[bool, aiohttp.ClientSession] = {}  # by whether they keep their connections
+        self._has_kept = False
 
     @asynccontextmanager
     async def request(self, path: str, body: dict[str, Any] | None) -> AsyncIterator[Response]:
@@ -62,12 +62,11 @@ class Connection:
             )
         url, data, headers, route = self._urls[path], _encoded(body), self._headers, self._route
         for _ in range(_MAX_REDIRECTS + 1):
-            async with self._open_session().request(
-                "GET" if data is None else "POST", url, data=data, headers=headers, allow_redirects=False, **route
-            ) as response:
+            async with await self._send(url, data, headers, route) as response:
                 if response.status not in (301, 302, 303, 307, 308) or "location" not in response.headers:
                     async with aclosing(_chunks(response)) as chunks:
                         yield Response(response.status, response.headers, chunks)
+                    self._has_kept = not self._embedded
                     return
             target = url.join(URL(response.headers["location"]))
             if not _is_same_server(url, target) and not _is_upgrade(url, target):
@@ -75,28 +74,38 @@ class Connection:
             url, data, route = target, data if response.status >= 307 else None, self._route_to(target)
         raise Failure(f"connection error: more than {_MAX_REDIRECTS} redirects", "connection")
 
+    async def _send(
+        self, url: URL, data: bytes | None, headers: dict[str, str], route: dict[str, Any]
+    ) -> aiohttp.ClientResponse:
+        method, options = "GET" if data is None else "POST", {"data": data, "headers": headers, **route}
+        may_reuse = self._has_kept
+        try:
+            # llama.cpp offers keep-alive, but hangs up after each stream.
+            return await self._session(keeps=not self._embedded).request(method, url, allow_redirects=False, **options)
+        except (aiohttp.ServerDisconnectedError, aiohttp.ClientOSError, aiohttp.ClientConnectionResetError) as error:
+            if not may_reuse or isinstance(error, aiohttp.ClientConnectorError):
+                raise
+        return await self._session(keeps=False).request(method, url, allow_redirects=False, **options)
+
     def secrets(self) -> set[str]:
         logins = {URL(proxy).password for proxy in [self._route["proxy"]] if proxy}
         named = [*self._credentials.items(), *self._base.query.items()]
         return secrets_among(named) | {each for each in (self._key, *logins) if each}
 
     async def close(self) -> None:
-        if self._session:
-            await self._session.close()
+        for session in list(self._sessions.values()):
+            await session.close()
 
-    def _open_session(self) -> aiohttp.ClientSession:
-        if self._session is None:
-            # llama.cpp offers keep-alive but hangs up after each stream, so the next call could meet a dead connection.
-            keeping: dict[str, Any] = (
-                {"force_close": True} if self._embedded else {"keepalive_timeout": _KEEP_ALIVE_SECONDS}
-            )
-            self._session = aiohttp.ClientSession(
+    def _session(self, *, keeps: bool) -> aiohttp.ClientSession:
+        if keeps not in self._sessions:
+            keeping: dict[str, Any] = {"keepalive_timeout": _KEEP_ALIVE_SECONDS} if keeps else {"force_close": True}
+            self._sessions[keeps] = aiohttp.ClientSession(
                 # The pool's size bounds the calls; a second bound here would make waiting look like a stall.
                 connector=aiohttp.TCPConnector(limit=0, **keeping),
                 timeout=aiohttp.ClientTimeout(sock_connect=_CONNECT_SECONDS),
                 auto_decompress=False,
             )
-        return self._session
+        return self._sessions[keeps]
 
     def _route_to(self, url: URL) -> dict[str, Any]:
         proxy = self._proxies.get(url.scheme) or self._proxies.get("all")
@@ -116,10 +125,10 @@ class Connection:
         return httpx2.create_ssl_context()  # the SDK's: SSL_CERT_FILE, SSL_CERT_DIR or the system's
 
 
-def _ambient_headers() -> dict[str, str]:
-    named = [("openai-organization", "OPENAI_ORG_ID"), ("openai-project", "OPENAI_PROJECT_ID")]
-    headers = {header: value for header, variable in named if (value := os.environ.get(variable))}
-    lines = (line.partition(":") for line in os.environ.get("OPENAI_CUSTOM_HEADERS", "").split("\n"))
+def _ambient_headers(provider: Provider) -> dict[str, str]:
+    named = {"openai-organization": "ORG_ID", "openai-project": "PROJECT_ID"} if provider.name == "openai" else {}
+    headers = {header: value for header, name in named.items() if (value := os.environ.get(provider.variable(name)))}
+    lines = (line.partition(":") for line in os.environ.get(provider.variable("CUSTOM_HEADERS"), "").split("\n"))
     return headers | {name.strip().lower(): value.strip() for name, colon, value in lines if colon}
 
 

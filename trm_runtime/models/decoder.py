@@ -1,4 +1,4 @@
-"""A chat completion's bytes in, deltas and a `Reply` out. No I/O."""
+"""A chat completion's bytes in, deltas and a `Reply` out, with no I/O. Other formats read their own chunks into it."""
 
 import re
 from collections.abc import Callable
@@ -6,6 +6,7 @@ from contextlib import suppress
 from typing import Any, Literal
 
 from trm_runtime.core.chat import Reply, ToolCall
+from trm_runtime.core.options import is_number
 from trm_runtime.core.usage import NO_USAGE, Usage
 from trm_runtime.models.events import DONE, MAX_CHARACTERS, EventDecoder, too_large
 from trm_runtime.models.failures import Failure, refusal
@@ -36,7 +37,8 @@ class ReplyDecoder:
         self._model: Any = None
         self._other_choices = False
         self._first_finish = self._last_finish = -1  # the sizes at which a finish_reason came
-        self.size = 0
+        self.size = self.cache_writes = 0
+        self.id: Any = None
         self.usage = NO_USAGE
         self.finish_reason: str | None = None
         self.done = False
@@ -97,7 +99,7 @@ class ReplyDecoder:
         if chunk.get("error"):
             raise refusal(None, chunk)
         if not self._model:
-            self._model = chunk.get("model")
+            self._model, self.id = chunk.get("model"), chunk.get("id")
         choices = chunk.get("choices")
         if not choices and (
             "error" in (chunk.get("object"), chunk.get("type"))
@@ -193,16 +195,25 @@ class ReplyDecoder:
         if text:
             parts.append("" + text)  # a TypeError for anything but text
             self.size += len(text)
+            if self.size > MAX_CHARACTERS:
+                raise too_large("the reply")
 
     def _read_usage(self, usage: Any) -> None:
-        def count(name: str, otherwise: int) -> int:
-            value = usage.get(name) if type(usage) is dict else None
-            return int(value) if isinstance(value, int | float) and 0 < value < 2**53 else otherwise
-
-        prompt = count("prompt_tokens", self.usage.input_tokens)
-        # Gemini counts thinking in the total alone.
-        output = max(count("completion_tokens", self.usage.output_tokens), prompt and count("total_tokens", 0) - prompt)
-        self.usage = Usage(prompt, output)
+        if type(usage) is not dict:
+            return
+        known = self.usage
+        prompt = token_count(usage, "prompt_tokens") or known.input_tokens
+        written = token_count(usage, "completion_tokens") or known.output_tokens
+        output = max(written, prompt and token_count(usage, "total_tokens") - prompt)  # Gemini's thinking is only there
+        cached = token_count(usage.get("prompt_tokens_details"), "cached_tokens") or token_count(
+            usage, "prompt_cache_hit_tokens"
+        )
+        thought = token_count(usage.get("completion_tokens_details"), "reasoning_tokens") or (
+            written and output - written
+        )
+        cost = usage["cost"] if is_number(usage.get("cost")) and usage["cost"] >= 0 else known.cost
+        parts = min(cached or known.cached_tokens, prompt), min(thought or known.reasoning_tokens, output)
+        self.usage = Usage(prompt, output, 0, *parts, cost)
 
     def _read_timings(self, timings: Any) -> None:
         """llama.cpp's counts so far, for a reply that never gets its usage."""
@@ -221,15 +232,7 @@ class ReplyDecoder:
         thinking, text = split_thinking(_mend("".join(self._refusal or self._content)), whole)
         if whole and not text.strip() and not self._calls:
             raise Failure("the reply was empty: no text and no tool call", "bad_response")
-        reasoning = _mend("".join(self._reasoning))
-        fields: dict[str, Any] = {self._reasoning_field: reasoning} if self._reasoning_field else {}
-        for block, parts in self._details:
-            if parts or block["type"] == "reasoning.text":
-                block["text"] = _mend("".join(parts))
-            fields.setdefault("reasoning_details", []).append(block)
-        wanted_back: dict[str, Any] = {"fields": fields} if fields else {}
-        if any(call.extra_content for call in self._calls):
-            wanted_back["extra_content"] = [call.extra_content for call in self._calls]
+        reasoning, wanted_back = _mend("".join(self._reasoning)), self._wanted_back()
         return Reply(
             text=text,
             usage=self.usage,
@@ -239,6 +242,24 @@ class ReplyDecoder:
             model=_mend(self._model) if isinstance(self._model, str) else None,
             provider_data={"source": self._source, **wanted_back} if wanted_back else None,
         )
+
+    def _wanted_back(self) -> dict[str, Any]:
+        fields: dict[str, Any] = (
+            {self._reasoning_field: _mend("".join(self._reasoning))} if self._reasoning_field else {}
+        )
+        for block, parts in self._details:
+            if parts or block["type"] == "reasoning.text":
+                block["text"] = _mend("".join(parts))
+            fields.setdefault("reasoning_details", []).append(block)
+        wanted_back: dict[str, Any] = {"fields": fields} if fields else {}
+        if any(call.extra_content for call in self._calls):
+            wanted_back["extra_content"] = [call.extra_content for call in self._calls]
+        return wanted_back
+
+
+def token_count(counts: Any, name: str) -> int:
+    value = counts.get(name) if type(counts) is dict else None
+    return int(value) if isinstance(value, int | float) and 0 < value < 2**53 else 0
 
 
 def _mend(text: str) -> str:

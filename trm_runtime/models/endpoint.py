@@ -9,6 +9,17 @@ from typing import Any, NamedTuple, Protocol
 _SECRET_NAME = re.compile("auth|key|token|secret|cookie|passw|^(?:code|sig)", re.IGNORECASE)
 
 
+class Provider(NamedTuple):
+    """`name` is also that of its SDK, and in capitals the start of its variables."""
+
+    name: str
+    url: str
+    client: str
+
+    def variable(self, suffix: str) -> str:
+        return f"{self.name.upper()}_{suffix}"
+
+
 class Response(NamedTuple):
     """`chunks` are the body, decompressed."""
 

@@ -2,6 +2,7 @@
 
 import codecs
 import json
+import re
 from typing import Any
 
 from pydantic_core import from_json
@@ -10,6 +11,7 @@ from trm_runtime.models.failures import Failure, refusal
 
 MAX_CHARACTERS = 8_000_000
 DONE = object()
+_NAMED = re.compile(r"event: (?!error)[\w.]+\ndata: (\{.*)")
 _KEEP_ALIVES = (":", "ping", "keep-alive", "keepalive", "heartbeat")  # as a proxy wraps them in `data:`
 
 
@@ -38,7 +40,7 @@ class EventDecoder:
             if not (text := text.lstrip()):
                 return
             if text[0] == "<":
-                raise refusal(None, "<html>")
+                raise refusal(200, "<html>")
             self.is_body = text[0] in "{["
         if self.is_body:
             return self._keep(text)
@@ -51,6 +53,8 @@ class EventDecoder:
             # Nearly every event is one line of JSON, which needs none of the bookkeeping below.
             if self._between_events and event.startswith("data: {") and len(event) < 65_536 and "\n" not in event:
                 _parse(event[6:], values)
+            elif self._between_events and len(event) < 65_536 and (named := _NAMED.fullmatch(event)):
+                _parse(named[1], values)
             else:
                 self._read_text(event + "\n\n", values)
                 self._between_events = True

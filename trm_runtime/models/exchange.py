@@ -2,15 +2,23 @@
 
 import asyncio
 import json
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
 from trm_runtime.core.chat import Reply
+from trm_runtime.models import anthropic_messages, chat_completions, responses
 from trm_runtime.models.decoder import ReplyDecoder as ReplyDecoder
 from trm_runtime.models.endpoint import Endpoint, Response
 from trm_runtime.models.events import MAX_CHARACTERS
 from trm_runtime.models.failures import Failure, refusal
+from trm_runtime.models.wire import Asking as Asking
 
+WIRES = {
+    "chat_completions": chat_completions.WIRE,
+    "responses": responses.WIRE,
+    "anthropic_messages": anthropic_messages.WIRE,
+}
 MAX_ERROR_BYTES, _ERROR_BODY_SECONDS = 65_536, 3.0
 # How long a finished reply waits for its usage, and then for the end of the body, which frees the connection.
 _AFTER_FINISH_SECONDS, _AFTER_DONE_SECONDS = 3.0, 0.25
@@ -42,15 +50,22 @@ class _Watchdog:
             self._timer.cancel()
 
 
-async def stream_reply(endpoint: Endpoint, body: dict[str, Any], decoder: ReplyDecoder, stall: float | None) -> Reply:
+async def stream_reply(
+    endpoint: Endpoint,
+    path: str,
+    body: dict[str, Any],
+    decoder: ReplyDecoder,
+    stall: float | None,
+    on_start: Callable[[], None],
+) -> Reply:
     try:
         try:
             async with asyncio.timeout(None) as timeout:
                 watchdog = _Watchdog(timeout, stall)
                 try:
-                    async with endpoint.request("/chat/completions", body) as response:
+                    async with endpoint.request(path, body) as response:
                         await _require_success(response)
-                        await _read(response, decoder, watchdog)
+                        await _read(response, decoder, watchdog, on_start)
                 finally:
                     watchdog.stop()
         except Failure:
@@ -66,11 +81,13 @@ async def stream_reply(endpoint: Endpoint, body: dict[str, Any], decoder: ReplyD
         raise
 
 
-async def _read(response: Response, decoder: ReplyDecoder, watchdog: _Watchdog) -> None:
+async def _read(response: Response, decoder: ReplyDecoder, watchdog: _Watchdog, on_start: Callable[[], None]) -> None:
     now, size, stall = asyncio.get_running_loop().time, 0, watchdog.seconds
     async for chunk in response.chunks:
         decoder.feed(chunk)
         if decoder.size != size:
+            if not size:
+                on_start()
             size, watchdog.progress_at = decoder.size, now()
         if decoder.done or decoder.finish_reason:
             grace = _AFTER_DONE_SECONDS if decoder.done else _AFTER_FINISH_SECONDS
@@ -79,10 +96,10 @@ async def _read(response: Response, decoder: ReplyDecoder, watchdog: _Watchdog) 
     decoder.feed(None)
 
 
-async def list_models(endpoint: Endpoint, seconds: float | None) -> list[str]:
+async def list_models(endpoint: Endpoint, path: str, seconds: float | None) -> list[str]:
     body = bytearray()
     try:
-        async with asyncio.timeout(seconds), endpoint.request("/models", None) as response:
+        async with asyncio.timeout(seconds), endpoint.request(path, None) as response:
             await _require_success(response)
             await _read_into(body, response, MAX_CHARACTERS)
     except Failure:

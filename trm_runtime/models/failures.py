@@ -18,7 +18,7 @@ _MAX_MESSAGE = 600
 
 _PASSING = {"rate_limit", "server_error", "connection", "stalled", "bad_response"}
 _ADVICE = {
-    "authentication": "Check the API key (api_key or OPENAI_API_KEY).",
+    "authentication": "Check the API key (api_key or {key}).",
     "quota": "Check the account's plan and billing.",
     "not_found": "Check the model's name and the base URL, which usually ends in /v1.",
     "context_length": "Shorten the input, or use a model with a longer context.",
@@ -36,6 +36,17 @@ _NO_IMAGES = re.compile(
     r"|content.{0,20} must be a string|data required for image input",
     re.IGNORECASE,
 )
+_NO_MONEY = re.compile(
+    r"insufficient[_ ](?:quota|credit|balance|funds)|credit balance is too low|billing_(?:hard_limit|error|not_active)"
+    r"|reached your specified (?:api|workspace api) usage limit",
+    re.IGNORECASE,
+)
+_FLAGGED = re.compile("flagged|moderation|content.(?:policy|filter)|guardrail|usage.guidelines|safety", re.IGNORECASE)
+_BAD_SAMPLE = re.compile("tool_use_failed|json_validate_failed|output_parse_failed")
+_SAID_WAIT = re.compile(
+    r"(?:retry|try again|wait)(?: after| in| for)? ((?:\d{1,9}(?:\.\d+)? ?(?:ms|mil|[smh])[a-z]* ?)+)"
+)
+_SECONDS = {"ms": 0.001, "mil": 0.001, "s": 1, "m": 60, "h": 3600}
 _STATUS_OF_CODE = {"invalid_api_key": 401, "authentication": 401, "permission": 403, "not_found": 404}
 _STATUS_OF_CODE |= {"rate_limit": 429, "invalid_request": 400, "invalid_argument": 400, "content_filter": 400}
 _PAGE = re.compile(r"(?:\A[\s\ufeff]*<[a-z!?]|<!doctype html|<html).*", re.IGNORECASE | re.DOTALL)
@@ -47,6 +58,7 @@ class Failure(ModelError):
 
     retry_after: float | None = None
     status: int | None = None
+    is_page = False  # a web page came with 200
 
 
 class Refused(ModelError):
@@ -57,25 +69,39 @@ def refusal(status: int | None, body: Any, headers: Mapping[str, str] | None = N
     """The failure that an error body stands for. `status` is `None` for an error inside a 200."""
     message, code = _read_error(body)
     message = _PAGE.sub(_PAGE_NOTE, message)
-    prefix = "the server sent an error" if status is None else f"HTTP {status}"
+    is_page, status = status == 200, None if status == 200 else status
+    prefix, said = "the server sent an error" if status is None else f"HTTP {status}", f"{code} {message}"
     if status is None:
-        number = re.search(r"\b[45]\d\d\b", code)
+        number = re.search(r"\b[45]\d\d\b", code) or re.match(r"[45]\d\d(?=:)", message)
         status = int(number[0]) if number else next((s for c, s in _STATUS_OF_CODE.items() if c in code.lower()), None)
-    if "insufficient_quota" in code + message or status == 402:
+    if status == 402 or _NO_MONEY.search(said):
         reason = "quota"
+    elif status == 403 and _FLAGGED.search(said):
+        reason = "bad_request"
+    elif status in (400, None) and _BAD_SAMPLE.search(code):
+        reason = "bad_response"
+    elif status in (413, 429) and _can_never_pass(message):
+        reason = "context_length"
     elif status in (401, 403) or (status == 400 and "api key" in message.lower()):
         reason = "authentication"
     elif status == 404:
         reason = "not_found"
-    elif status == 429:
+    elif status == 429 or "throttl" in said.lower():
         reason = "rate_limit"
-    elif status == 413 or _CONTEXT.search(f"{code} {message}"):
+    elif status == 413 or _CONTEXT.search(said):
         reason = "context_length"
     else:
         reason = "server_error" if status is None or status in (408, 409) or status >= 500 else "bad_request"
     failure = Failure(f"{prefix}: {message or 'no message'}" + (f" ({code})" if code else ""), reason)
     failure.status, failure.retry_after = status, _retry_after(headers or {}, message)
+    failure.is_page = is_page
     return failure
+
+
+def _can_never_pass(message: str) -> bool:
+    """The one request is larger than the limit for a whole minute."""
+    counts = re.search(r"limit:? (\d{1,12})\b.{0,60}?requested:? ~?(\d{1,12})", message.lower().replace(",", ""))
+    return int(counts[2]) > int(counts[1]) if counts else "request too large" in message.lower()
 
 
 def refuses_images(failure: Failure) -> bool:
@@ -119,11 +145,11 @@ def _retry_after(headers: Mapping[str, str], message: str) -> float | None:
         with suppress(ValueError, OverflowError, IndexError):
             if date := parsedate_tz(value):
                 return max(0.0, mktime_tz(date) - time.time())
-    asked = re.search(r"retry in ([0-9]+(\.[0-9]+)?)s\b", message)  # Gemini says it here, in no header
-    return float(asked[1]) if asked else None
+    asked = _SAID_WAIT.search(message.lower())  # many say it here, and in no header
+    return asked and sum(float(n) * _SECONDS[unit] for n, unit in re.findall(r"([\d.]+) ?(ms|mil|[smh])", asked[1]))
 
 
-def explain(failure: Failure, target: str, secrets: Iterable[str]) -> str:
+def explain(failure: Failure, target: str, secrets: Iterable[str], key_variable: str) -> str:
     """One line that names the cause, the URL and the model, and holds no key."""
     text = unquote(str(failure))  # a key may come back as part of a URL
     for secret in sorted(map(unquote, secrets), key=len, reverse=True):
@@ -131,7 +157,7 @@ def explain(failure: Failure, target: str, secrets: Iterable[str]) -> str:
         text = re.sub(re.escape(secret) if len(secret) >= 8 else rf"\b{re.escape(secret)}\b", "[redacted]", text)
     text = re.sub(r"\b(?:sk-|eyJ)[\w*.-]{8,}", "[redacted]", text)  # a key half masked, or a short-lived token
     text = " ".join(text[:_MAX_MESSAGE].split()) + ("…" if len(text) > _MAX_MESSAGE else "")
-    line = f"{target} failed: {text.rstrip('.')}. {_ADVICE.get(failure.reason, '')}".strip()
+    line = f"{target} failed: {text.rstrip('.')}. {_ADVICE.get(failure.reason, '').format(key=key_variable)}".strip()
     return line.encode(errors="replace").decode()
 
 
@@ -152,5 +178,5 @@ async def with_retries(
             raise ModelError(message, failure.reason, failure.usage)
         stream.retry(message, failure.usage)
         backoff = min(_FIRST_BACKOFF * 2 ** min(retries, 10), _MAX_BACKOFF) * random.uniform(0.5, 1)
-        await asyncio.sleep(backoff if wait is None else wait * random.uniform(1, 1.1))
+        await asyncio.sleep(max(backoff, (wait or 0) * random.uniform(1, 1.1)))
         retries += 1

@@ -15,14 +15,15 @@ from trm_runtime.core.chat import Reply
 from trm_runtime.core.directives import CallLLMStream
 from trm_runtime.core.errors import ModelError
 from trm_runtime.core.functions import in_thread
-from trm_runtime.core.options import require_count, require_number
+from trm_runtime.core.options import require_count, require_number, require_type
 from trm_runtime.core.usage import NO_USAGE, Usage
 from trm_runtime.models.embedded import process
 from trm_runtime.models.embedded.repetition import Repetition
 from trm_runtime.models.embedded.room import SLOTS, Room
 from trm_runtime.models.failures import Failure
-from trm_runtime.models.openai_model import OpenAIModel
-from trm_runtime.models.protocol import ReplyStream
+from trm_runtime.models.prices import Price
+from trm_runtime.models.protocol import ReplyStream, note
+from trm_runtime.models.providers import OpenAIModel
 
 logger = logging.getLogger("trm_runtime.models")
 
@@ -58,7 +59,9 @@ class LocalModel:
         context_size: int = 16_384,
         max_tokens: int | None = 2048,
         temperature: float | None = None,
+        price: Price | None = None,
     ) -> None:
+        require_type("price", price, Price, optional=True)
         require_count("context_size", context_size, 256)
         require_count("max_tokens", max_tokens, optional=True)
         if temperature is not None:
@@ -80,6 +83,7 @@ class LocalModel:
         # With counts in every chunk, a reply that we stop still has its usage.
         extra_body = {**advice, "timings_per_token": True}
         self._options: dict[str, Any] = {"max_tokens": max_tokens, "temperature": temperature, "extra_body": extra_body}
+        self._options["price"] = price
         self._model: OpenAIModel | None = None
         self._key = ""
 
@@ -175,6 +179,9 @@ class _Watched:
 
     def describe(self, model: str, provider: str, url: str | None = None) -> None:
         self._stream.describe(model, provider, url)
+
+    def _note(self, **facts: Any) -> None:
+        note(self._stream, **facts)
 
     def cut_off(self, usage: Usage) -> Reply:
         return Reply("".join(self._texts["content"]), usage, "length", "".join(self._texts["thinking"]))

@@ -1,7 +1,7 @@
 """What the runtime needs of a model."""
 
 from contextlib import AsyncExitStack
-from typing import Literal, Protocol
+from typing import Any, Literal, Protocol
 
 from trm_runtime.core.chat import Reply
 from trm_runtime.core.directives import CallLLMStream
@@ -27,6 +27,12 @@ class Model(Protocol):
 
     async def complete(self, call: CallLLMStream, stream: ReplyStream, /) -> Reply:
         """Return the whole reply, or raise `ModelError`. A cancelled request cancels this coroutine."""
+
+
+def note(stream: ReplyStream, **facts: Any) -> None:
+    """Tell our own stream, for telemetry, of the `request` that is sent, that the reply `has_begun`, or its `id`."""
+    if take := getattr(stream, "_note", None):
+        take(**facts)
 
 
 async def close_models(*models: object) -> None:

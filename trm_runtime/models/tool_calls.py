@@ -63,6 +63,15 @@ def add_fragment(calls: list[OpenCall], fragment: dict[str, Any]) -> int:
     return len(arguments) + len(name) + len(call_id) + (len(str(extra)) if extra else 0)
 
 
+def open_call(calls: list[OpenCall], call_id: Any, name: Any, arguments: Any) -> OpenCall:
+    """For a format that says where each call begins."""
+    add_fragment(own := list[OpenCall](), {"id": call_id, "function": {"name": name, "arguments": arguments}})
+    calls += own
+    if len(calls) > _MAX_CALLS:
+        raise Failure(f"the reply holds more than {_MAX_CALLS:,} tool calls", "too_large")
+    return own[0]
+
+
 def strict_json(value: Any) -> Any:
     """What is stored and sent back may hold no NaN, half a character or endless depth."""
     return from_json(to_json(value, inf_nan_mode="null"))

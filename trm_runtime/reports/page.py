@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 
 from trm_runtime import InvalidRequest
-from trm_runtime.reports.text import SCORE_SOURCES, harmless
+from trm_runtime.reports.text import SCORE_SOURCES, dollars, harmless
 
 _SIGNATURE = b'<meta name="generator" content="trm-runtime">'
 
@@ -37,6 +37,7 @@ def render(template: str, /, **values: object) -> str:
     templates.filters["n"] = "{:,.0f}".format
     templates.filters["score"] = lambda score: "no score" if score is None else f"{score:.2f}"
     templates.filters["source"] = lambda source: SCORE_SOURCES.get(source, "")
+    templates.filters["dollars"] = dollars
     return templates.get_template(template).render(values)
 
 

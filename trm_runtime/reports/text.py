@@ -1,5 +1,6 @@
 """Text from a user or a model, made safe to show, and the words that the terminal and the pages share."""
 
+import math
 import re
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f\u202d\u202e]|\r(?!\n)")
@@ -16,3 +17,8 @@ SCORE_SOURCES = {
     "other_model": "by another model",
     "self": "self-assessed",
 }
+
+
+def dollars(cost: float) -> str:
+    """With two digits that say something, however small it is."""
+    return f"${cost:,.{max(2, 1 - math.floor(math.log10(cost))) if cost > 0 else 2}f}"

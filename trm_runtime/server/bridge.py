@@ -3,9 +3,10 @@
 import asyncio
 import atexit
 import os
+import sys
 import threading
 from collections.abc import Callable, Coroutine
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from contextlib import suppress
 from typing import Any, TypeVar
 
@@ -13,6 +14,7 @@ from trm_runtime.models.clients import keep_forever
 
 T = TypeVar("T")
 _GRACE_SECONDS = 2.0
+_WAITS_IN_STEPS = sys.platform == "win32"  # where Ctrl-C does not interrupt a wait before Python 3.14
 
 
 class _DaemonThreads(ThreadPoolExecutor):
@@ -40,6 +42,8 @@ class _Bridge(threading.Thread):
         self.start()
 
     def run(self) -> None:
+        if (monkey := sys.modules.get("gevent.monkey")) and monkey.is_module_patched("threading"):
+            _hide_from_other_greenlets(self.loop)
         while True:
             # asyncio lets these two out of any task, and every caller would then wait for ever.
             with suppress(SystemExit, KeyboardInterrupt):
@@ -61,6 +65,24 @@ class _Bridge(threading.Thread):
             self.loop.close()
 
 
+def _hide_from_other_greenlets(loop: asyncio.AbstractEventLoop) -> None:
+    """Under gevent the bridge shares its thread, and Django would take the other greenlets for async code."""
+    greenlet = sys.modules["greenlet"]
+    bridge, outside = greenlet.getcurrent(), asyncio._get_running_loop()
+
+    def on_switch(event: str, pair: tuple[object, object]) -> None:
+        nonlocal outside
+        if pair[0] is bridge:
+            asyncio._set_running_loop(outside)
+        if earlier:
+            earlier(event, pair)
+        if pair[1] is bridge:
+            outside = asyncio._get_running_loop()
+            asyncio._set_running_loop(loop if loop.is_running() else None)
+
+    earlier = greenlet.settrace(on_switch)
+
+
 _bridges: dict[int, _Bridge] = {}
 _lock = threading.Lock()
 
@@ -75,6 +97,8 @@ def run_blocking(work: Coroutine[Any, Any, T]) -> T:
     unwound = threading.Event()
 
     async def run() -> T:
+        if sniffio := sys.modules.get("sniffio"):  # the caller's context may say that this is Trio
+            sniffio.current_async_library_cvar.set(None)
         try:
             return await work
         finally:
@@ -82,6 +106,8 @@ def run_blocking(work: Coroutine[Any, Any, T]) -> T:
 
     future = asyncio.run_coroutine_threadsafe(run(), bridge.loop)
     try:
+        while _WAITS_IN_STEPS and not future.done():
+            wait([future], timeout=0.1)
         return future.result()
     except CancelledError:
         if _bridges.get(depth) is bridge:

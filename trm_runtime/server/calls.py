@@ -82,6 +82,15 @@ class ModelCall:
         if self._observer:
             self._observer.describe(model, provider, url)
 
+    def _note(self, request: dict[str, Any] | None = None, has_begun: bool = False, id: object = None) -> None:
+        if self._observer:
+            self._observer.note(request, id)
+        if request and not request.get("stream"):
+            self._awaits_text = None
+        if has_begun and self._awaits_text:
+            self._awaits_text.first_chunk()
+            self._awaits_text = None
+
     def _signal(self, name: str, **fields: Any) -> Signal:
         return Signal(name, self._request_id, **self._fields, **fields)
 

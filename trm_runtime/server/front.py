@@ -1,5 +1,6 @@
 """What every agent offers: asking, blocking calls, and `with` blocks. `core.request` defines what can be asked."""
 
+import asyncio
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Iterable, Mapping
 from contextvars import ContextVar
@@ -49,6 +50,7 @@ class _Front(ABC, Generic[OutputT]):
     ) -> RequestHandle[OutputT]:
         """Start a request and return its handle, without waiting for the model. A known id gives that request's."""
         given = _arguments(locals())
+        _require_asyncio()
         request = new_request(**given) if images is None else await in_thread(new_request, **given)
         return await self._submit(_as_called(request))
 
@@ -61,6 +63,7 @@ class _Front(ABC, Generic[OutputT]):
         approver: Approver | None = None,
     ) -> RequestHandle[OutputT]:
         """Carry a run on from its last finished call. A completed one gives its result."""
+        _require_asyncio()
         return await self._submit(_as_called(known_request(**_arguments(locals()))))
 
     def reason_sync(
@@ -141,6 +144,13 @@ class _Front(ABC, Generic[OutputT]):
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+
+def _require_asyncio() -> None:
+    if asyncio._get_running_loop() is None:
+        raise RuntimeError(
+            "This needs asyncio. Under Trio, use `await trio.to_thread.run_sync(agent.reason_sync, question)`."
+        )
 
 
 def _as_called(request: Request) -> Request:

@@ -23,7 +23,8 @@ Record = dict[str, Any]
 
 _USAGE = ("input_tokens", "output_tokens", "total_tokens", "calls")
 # These came after the first release. They stand last, give way to an input's column, and an older file may lack them.
-_LATER = ("score_source", "model_graded", "judge_tokens")
+_LATER_USAGE = ("cached_tokens", "reasoning_tokens", "cost")
+_LATER = ("score_source", "model_graded", "judge_tokens", *_LATER_USAGE)
 _FORMULA = re.compile(r"(?![+-]?[0-9]+(\.[0-9]+)?\Z)'*(\s*[=+\-@＝＋－＠]|[\t\r])")
 
 
@@ -35,6 +36,7 @@ class Entry(NamedTuple):
     request_id: str
     failed: bool
     checks_failed: bool
+    cost: float
 
 
 class Output:
@@ -52,7 +54,11 @@ class Output:
 
     def _take_columns(self, later: dict[str, str]) -> None:
         self._later = later
-        self._columns = [*self._names.values(), *flat_fields(self._fields), *later.values()]
+        self._columns = [
+            *self._names.values(),
+            *(f for f in flat_fields(self._fields) if f not in _LATER),
+            *later.values(),
+        ]
         self._header = codecs.BOM_UTF8 + _csv_line(self._columns) if self._is_csv else b""
 
     @contextmanager
@@ -107,9 +113,9 @@ class Output:
 
     def _note(self, record: Record, start: int, size: int) -> None:
         request_id, checks_failed = record["request_id"], record["checks_passed"] in (False, "false", "FALSE")
-        self.entries[request_id.partition("-")[0]] = Entry(
-            start, size, request_id, bool(record["error"]), checks_failed
-        )
+        cost = (record.get("usage") or {"cost": record.get(self._later.get("cost", ""))}).get("cost")
+        entry = Entry(start, size, request_id, bool(record["error"]), checks_failed, float(cost or 0))
+        self.entries[request_id.partition("-")[0]] = entry
 
     def _lock(self) -> None:
         if sys.platform != "win32":
@@ -228,7 +234,7 @@ def stored_value(field: Any) -> Any:
 
 
 def flat_fields(fields: Sequence[str]) -> list[str]:
-    return [part for field in fields for part in (_USAGE if field == "usage" else [field])]
+    return [part for field in fields for part in ((*_USAGE, *_LATER_USAGE) if field == "usage" else [field])]
 
 
 def _overlap(first: bytes, second: bytes) -> bool:

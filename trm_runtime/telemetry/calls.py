@@ -12,12 +12,15 @@ from opentelemetry.trace import SpanKind
 from trm_runtime.core.chat import ChatMessage, Reply
 from trm_runtime.core.directives import Call, CallLLMStream, ExecTool
 from trm_runtime.core.errors import ModelError
+from trm_runtime.core.options import is_number
 from trm_runtime.core.usage import NO_USAGE, Usage
 from trm_runtime.telemetry import content, names
 from trm_runtime.telemetry.guard import quietly
 from trm_runtime.telemetry.instruments import Instruments
 from trm_runtime.telemetry.operation import Operation
 
+_SETTINGS = {"temperature": names.TEMPERATURE, "top_p": names.TOP_P, "seed": names.SEED}
+_SETTINGS |= dict.fromkeys(("max_tokens", "max_completion_tokens", "max_output_tokens"), names.MAX_TOKENS)
 # The agent's name and the open calls of the request that this code runs for.
 owner: ContextVar[tuple[str, set["CallObserver"]]] = ContextVar("trm_runtime.telemetry.owner")
 
@@ -66,6 +69,13 @@ class ChatObserver(CallObserver):
         labels = {names.OPERATION: names.CHAT, names.PROVIDER: "unknown", names.PHASE: call.phase}
         super().__init__(instruments, call, names.CHAT, SpanKind.CLIENT, labels)
         self._call, self._usage = call, NO_USAGE
+        self._asked: dict[str, Any] = {"temperature": call.temperature}
+
+    @quietly
+    def note(self, request: dict[str, Any] | None, reply_id: object) -> None:
+        self._asked = request or self._asked
+        if isinstance(reply_id, str):
+            self._span.set_attribute(names.RESPONSE_ID, content.encodable(reply_id))
 
     @quietly
     def describe(self, model: str, provider: str, url: str | None) -> None:
@@ -95,10 +105,9 @@ class ChatObserver(CallObserver):
         labels = self._labels | {names.TOKEN_MODALITY: "text"}
         for unwanted in (names.ERROR_TYPE, names.OUTCOME):
             labels.pop(unwanted, None)
-        if usage.input_tokens:
-            self._instruments.input_tokens.add(usage.input_tokens, labels, self._context)
-        if usage.output_tokens:
-            self._instruments.output_tokens.add(usage.output_tokens, labels, self._context)
+        for name in ("input_tokens", "output_tokens", "cached_tokens", "reasoning_tokens", "cost"):
+            if amount := getattr(usage, name):
+                getattr(self._instruments, name).add(amount, labels, self._context)
 
     def _record(self, reply: Reply | None, error: BaseException | None) -> None:
         span = self._span
@@ -107,6 +116,18 @@ class ChatObserver(CallObserver):
         self._instruments.chat_duration.record(self._seconds(), self._labels, self._context)
         if (usage := self._usage).total_tokens:
             span.set_attributes({names.INPUT_TOKENS: usage.input_tokens, names.OUTPUT_TOKENS: usage.output_tokens})
+        known: dict[str, Any] = {
+            names.CACHED_TOKENS: usage.cached_tokens or None,
+            names.REASONING_TOKENS: usage.reasoning_tokens or None,
+        }
+        known |= {attribute: self._asked[name] for name, attribute in _SETTINGS.items() if name in self._asked}
+        span.set_attributes(
+            {name: value for name, value in (known | {names.COST: usage.cost}).items() if is_number(value)}
+        )
+        if self._call.response_schema is not None:
+            span.set_attribute(names.OUTPUT_TYPE, "json")
+        if self._asked.get("stream"):
+            span.set_attribute(names.REQUEST_STREAM, True)
         if reply:
             span.set_attribute(names.FINISH_REASONS, [reply.finish_reason])
         if reply and reply.model:

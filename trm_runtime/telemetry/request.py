@@ -13,7 +13,7 @@ from trm_runtime.core.errors import AgentError, RequestCancelled, RequestFailed
 from trm_runtime.core.messages import Start
 from trm_runtime.core.options import is_number
 from trm_runtime.core.result import Result
-from trm_runtime.core.signals import Complete, Error, Signal
+from trm_runtime.core.signals import ApprovalDecided, ApprovalRequested, Complete, Error, Signal
 from trm_runtime.telemetry import content, names
 from trm_runtime.telemetry.calls import CallObserver, owner
 from trm_runtime.telemetry.guard import quietly
@@ -60,6 +60,7 @@ class RequestObserver(Operation):
         self._nested: dict[str, NestedObserver] = {}
         self._first_score: float | None = None
         self._has_run = False
+        self._undecided: set[str] = set()
         instruments.queued.add(1, self._agent)
 
     def adopt_calls(self) -> None:
@@ -101,6 +102,10 @@ class RequestObserver(Operation):
             run._span.add_event(signal.type, self._event_attributes(fields))
         if run_id in self._nested and isinstance(signal, Complete | Error):
             self._nested.pop(run_id or "").end(signal)
+        if isinstance(signal, ApprovalRequested):
+            self._await_decisions(self._undecided | {signal.call_id})
+        elif isinstance(signal, ApprovalDecided):
+            self._await_decisions(self._undecided - {signal.call_id})
         step = {names.STEP: fields["step"]} if type(fields.get("step")) is int else {}
         if (quality := _quality(signal)) is not None:
             self._first_score = quality if self._first_score is None else self._first_score
@@ -115,6 +120,11 @@ class RequestObserver(Operation):
                 context=run._context,
                 attributes={**evaluation, **self._agent, **step, names.REQUEST_ID: signal.request_id},
             )
+
+    def _await_decisions(self, undecided: set[str]) -> None:
+        if change := len(undecided) - len(self._undecided):
+            self._instruments.approvals.add(change, self._agent)
+        self._undecided = undecided
 
     def _event_attributes(self, fields: dict[str, Any]) -> dict[str, Any]:
         return {
@@ -134,6 +144,7 @@ class RequestObserver(Operation):
         while self._nested:
             self._nested.popitem()[1].end(None)
         try:
+            self._await_decisions(set())
             (self._instruments.active if self._has_run else self._instruments.queued).add(-1, self._agent)
             self._record("replayed" if status == "completed" and not self._has_run else status, outcome)
         finally:

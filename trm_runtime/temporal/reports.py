@@ -36,7 +36,10 @@ def write_report(driver: Driver[Any], signals: list[Signal], now: float) -> Repo
     result, _ = driver.conclude(now)
     machine = result.state
     fields = {name: value for name, value in vars(result).items() if name not in ("output", "state", "_messages")}
+    usage, more = result.usage, ("cached_tokens", "reasoning_tokens", "cost")
+    fields["usage"] = {name: value for name, value in vars(usage).items() if name not in more}
     report: Report = {
+        "usage": {name: getattr(usage, name) for name in more},
         "signals": [signal.to_map() for signal in signals],
         "score_source": fields.pop("score_source"),  # a client of an earlier release takes no more in `result`
         "result": fields,
@@ -69,7 +72,7 @@ def pack_last(report: Report, machine: Machine, limit: int) -> RawValue:
 
 def read_result(report: Report, strategy: Strategy[Any] | None, request: Request) -> Result[Any]:
     """Without the strategy, a typed output is plain JSON values, and a user's own machine is a plain `Machine`."""
-    fields = report["result"] | {"usage": Usage(**report["result"]["usage"])}
+    fields = report["result"] | {"usage": Usage(**report["result"]["usage"], **report.get("usage", {}))}
     output = report.get("output", fields["answer"])
     if "output" in report and output is not None:
         typed = strategy._output_type if isinstance(strategy, TRM) else None

@@ -169,7 +169,7 @@ class RequestWorkflow:
         return int(limit / self._options.get("growth", 1))
 
     def _schedule(self, calls: list[Call]) -> None:
-        """Start all of these calls or none. The first carries the report for clients; news of an approval goes alone."""
+        """Start all of these calls or none. The first carries the clients' report; news of an approval goes alone."""
         if not calls and not any(signal.type.startswith("approval.") for signal in self._unreported):
             return
         shared = {name: self._request.get(name) for name in ("trace", "earlier_runs")}

@@ -64,7 +64,9 @@ class FunctionTool:
 
     async def run(self, /, **arguments: Any) -> Any:
         """The tool's result in plain JSON values."""
-        named: dict[str, Any] = self.read(arguments) | ({self._context.name: current_context()} if self._context else {})
+        named: dict[str, Any] = self.read(arguments) | (
+            {self._context.name: current_context()} if self._context else {}
+        )
         has_many = any(each.kind is each.VAR_POSITIONAL and named[each.name] for each in self._parameters)
         positional: list[Any] = []
         for name, parameter in self._signature.items():
