@@ -16,7 +16,8 @@ import pytest
 
 SNAPSHOT = Path(__file__).with_name("public_api.txt")
 MODULES = ["", ".trm", ".cot", ".react", ".tot", ".testing", ".signals", ".evaluation"]
-COMMANDS = ["ask", "batch", "chat", "eval", "report", "resume", "runs", "worker"]
+EXTRAS = ("trm_runtime.temporal.", "trm_runtime.web.")
+COMMANDS = ["ask", "batch", "chat", "eval", "report", "resume", "runs", "serve", "worker"]
 
 
 def signature(function):
@@ -57,17 +58,18 @@ def flags():
         yield from (f"trm {command} {flag}" for flag in re.findall(r"^  (--[\w-]+)", usage, re.MULTILINE))
 
 
-def recorded(temporal):
-    return {line for line in SNAPSHOT.read_text().splitlines() if line.startswith("trm_runtime.temporal.") == temporal}
+def recorded(extras):
+    return {line for line in SNAPSHOT.read_text().splitlines() if line.startswith(EXTRAS) == extras}
 
 
 def test_the_public_names_signatures_and_flags_are_those_of_the_snapshot():
-    assert describe(MODULES) | set(flags()) == recorded(temporal=False)
+    assert describe(MODULES) | set(flags()) == recorded(extras=False)
 
 
-def test_those_of_the_temporal_extra_are_too():
+def test_those_of_the_extras_are_too():
+    pytest.importorskip("starlette")
     pytest.importorskip("temporalio")
-    assert describe([".temporal"]) == recorded(temporal=True)
+    assert describe([".temporal", ".web"]) == recorded(extras=True)
 
 
 def test_importing_the_package_loads_no_heavy_library(python):
@@ -119,4 +121,4 @@ def test_mypy_knows_the_type_of_the_output_and_narrows_a_match_on_signals(python
 
 
 if __name__ == "__main__":
-    SNAPSHOT.write_text("\n".join(sorted(describe([*MODULES, ".temporal"]) | set(flags()))) + "\n")
+    SNAPSHOT.write_text("\n".join(sorted(describe([*MODULES, ".temporal", ".web"]) | set(flags()))) + "\n")

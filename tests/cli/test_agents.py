@@ -1,6 +1,6 @@
 import pytest
 
-from trm_runtime.cli.agents import vote_by_default
+from trm_runtime.cli.agents import suit_the_embedded_model
 from trm_runtime.cli.arguments import parse
 
 
@@ -13,5 +13,5 @@ from trm_runtime.cli.arguments import parse
     ],
 )
 def test_only_the_embedded_model_with_an_untouched_loop_votes_unasked(options, votes):
-    vote_by_default(args := parse(["q", *options]))
+    suit_the_embedded_model(args := parse(["q", *options]))
     assert args.votes == votes

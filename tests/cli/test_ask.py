@@ -102,7 +102,7 @@ def test_standard_input_is_decoded_and_keeps_its_fences_and_line_ends(data, text
 @pytest.mark.parametrize(
     ("name", "content", "option", "message"),
     [
-        ("draft.txt", "Сколько?".encode("cp1251"), "--draft=draft.txt", "Save it as UTF-8.\n"),
+        ("draft.txt", "Сколько?".encode("cp1251"), "--draft=draft.txt", "Save it as UTF-8, or give its --encoding.\n"),
         ("json.py", b"loads = 1", "--agent=json.py:loads", "Rename the file"),
         ("my.agent.py", b"agent = 1", "--agent=my.agent.py:agent", "Rename the file"),
         ("script.py", b"raise SystemExit(0)", "--agent=script:agent", "SystemExit"),

@@ -5,7 +5,7 @@ from select import select
 import pytest
 
 from trm_runtime import Verdict
-from trm_runtime.cli.command_check import CommandCheck
+from trm_runtime.workspace.command_check import CommandCheck
 
 
 async def test_the_answer_and_the_question_reach_the_command_as_text(tmp_path):

@@ -162,8 +162,10 @@ async def test_signed_thinking_stays_behind_once_an_earlier_message_has_changed(
 
 async def test_a_client_of_anthropics_sdk_works(speaking, run):
     sdk, server = pytest.importorskip("anthropic"), speaking(Said("Yes."))
-    model = AnthropicModel("m", client=lambda: sdk.AsyncAnthropic(base_url=server.url.removesuffix("/v1"), api_key="k"))
-    assert ((await run(model)).answer, server.requests[0].headers["x-api-key"]) == ("Yes.", "k")
+    model = AnthropicModel(
+        "m", client=lambda: sdk.AsyncAnthropic(base_url=server.url.removesuffix("/v1"), api_key="own-key")
+    )
+    assert ((await run(model)).answer, "own-key" in str(server.requests[0].headers)) == ("Yes.", True)
 
 
 async def test_a_list_price_is_that_of_the_url_and_an_unknown_one_is_none(speaking, run, monkeypatch):

@@ -22,7 +22,7 @@ from trm_runtime import (
 )
 from trm_runtime.cli.arguments import parse
 from trm_runtime.cli.stored import report
-from trm_runtime.reports.run import changes
+from trm_runtime.reports.drafts import changes
 from trm_runtime.testing import ScriptedModel
 
 MARKUP = "</div></title><script>document.title='ran'</script><img src=x onerror=alert(1)>{{7*7}}" + "w" * 300
@@ -175,6 +175,6 @@ def test_a_page_shows_the_history_and_each_nested_run_with_its_tool_calls_as_tex
     history = [{"role": "user", "content": "<b>Hello</b>"}, {"role": "assistant", "content": "Hi"}]
     build("nested", store := SQLiteStore(tmp_path / "runs.db")).reason_sync(QUESTION, request_id="a:1", history=history)
     page = run_page(store, "a:1")
-    shown = ["&lt;b&gt;Hello", "nested react run", "expert({&#34;question", "--depth: 2", "nested cot run", "expert()"]
+    shown = ["&lt;b&gt;Hello", "nested react run", "expert({&#34;question", "nested d2", "nested cot run", "expert()"]
     places = [page.index(part) for part in shown]
     assert places == sorted(places)

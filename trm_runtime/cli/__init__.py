@@ -15,6 +15,8 @@ __all__ = ["main"]
 def main(argv: Sequence[str] | None = None) -> int:
     try:
         args = parse(sys.argv[1:] if argv is None else argv)
+        if args.hint:
+            say(args.hint)
         show_logs(quiet=args.quiet)
         with separate_streams(), exporting():
             # Each command is imported when it runs, so that none pays for another's libraries.

@@ -1,10 +1,11 @@
 """From the command's options to an agent."""
 
+import copy
 import importlib
 import os
 import sys
 from argparse import Namespace
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from operator import attrgetter
@@ -23,15 +24,19 @@ from trm_runtime import (
     OpenAIModel,
     ReAct,
     ReActMachine,
+    Result,
     SelfConsistency,
     SQLiteStore,
     Strategy,
     TreeOfThoughts,
+    TRMMachine,
 )
 from trm_runtime.cli.arguments import UsageError
-from trm_runtime.cli.command_check import CommandCheck
+from trm_runtime.cli.files import attached, code_only
 from trm_runtime.cli.terminal import read_text
 from trm_runtime.cli.tools import TerminalApprover, matching, read_servers
+from trm_runtime.workspace.command_check import CommandCheck
+from trm_runtime.workspace.edited_file import EditedFile
 
 if TYPE_CHECKING:
     from trm_runtime.temporal import TemporalAgent
@@ -51,46 +56,75 @@ STRATEGIES: dict[str, tuple[Any, dict[str, str]]] = {
     "tot": (TreeOfThoughts, {"max_steps": "max_depth", "threshold": "stop_score"}),
     "consistency": (SelfConsistency, {"votes": "max_samples"}),
 }
-_WORKERS_OWN = ("strategy", *_TUNING, "check", "model", "critic_model", "base_url", "store", "mcp", "approve", "price")
-_SETS_UP_THE_LOOP = ("strategy", *_TUNING, "check", "critic_model", "draft", "agent", "temporal", "mcp")
+_WORKERS_OWN = (
+    "strategy",
+    *_TUNING,
+    "check",
+    "model",
+    "critic_model",
+    "base_url",
+    "store",
+    "mcp",
+    "approve",
+    "price",
+    "edit",
+)
+_SETS_UP_THE_LOOP = ("strategy", *_TUNING, "check", "critic_model", "draft", "agent", "temporal", "mcp", "code", "edit")
 _CRITIC_PHASES = ("supervising", "evaluating")
 
 
 class Setup(NamedTuple):
-    """`checks` and `draft` go with each request."""
+    """`checks` and `draft` go with each request, and `files` after each question."""
 
     agent: "AgentPool[Any] | TemporalAgent[Any]"
-    checks: list[CommandCheck]
+    checks: list[Any]
     draft: str | None
     approver: TerminalApprover
+    files: str
+    shape: Callable[[Result[Any]], Result[Any]]
 
 
-def set_up(args: Namespace, size: int = 1) -> Setup:
+def set_up(args: Namespace, size: int = 1, edited: EditedFile | None = None) -> Setup:
     if args.temporal is None and args.task_queue is not None:
         raise UsageError("--task-queue needs --temporal HOST:PORT.")
     if (args.votes or 1) > 1:
-        _refuse(args, ["draft"], "--votes, which writes the first answer")
+        refuse(args, ["draft"], "--votes, which writes the first answer")
+    if [getattr(args, "question", None), args.draft, *args.files].count("-") > 1:
+        raise UsageError("Standard input can give the question or the draft, not both, or else one --file.")
+    checks = [CommandCheck(command, args.check_timeout) for command in args.check]
+    takes = "code" if args.code or (edited and not edited.is_prose) else "document" if edited else None
     return Setup(
-        local_agent(args, size) if args.temporal is None else _client(args),
-        [CommandCheck(command, args.check_timeout) for command in args.check],
-        None if args.draft is None else read_text(args.draft),
+        local_agent(args, size, takes) if args.temporal is None else _client(args),
+        list(map(edited.in_place, checks)) if edited else checks,
+        None if args.draft is None else read_text(args.draft, args.encoding),
         TerminalApprover(),
+        attached(args, edited),
+        code_only if args.code else lambda result: result,
     )
 
 
-def vote_by_default(args: Namespace) -> None:
-    """The embedded model is a poor critic, and its samples cost no money."""
+def suit_the_embedded_model(args: Namespace) -> None:
+    """It is a poor critic, and its samples cost no money."""
     name = args.model or os.environ.get("TRM_MODEL", "").strip()
-    is_embedded = _is_embedded(name) if name else not os.environ.get("OPENAI_BASE_URL")
-    if is_embedded and args.base_url is None and all(getattr(args, flag) in (None, []) for flag in _SETS_UP_THE_LOOP):
+    if args.base_url is not None or not (_is_embedded(name) if name else not os.environ.get("OPENAI_BASE_URL")):
+        return
+    given = {flag for flag in _SETS_UP_THE_LOOP if getattr(args, flag) not in (None, [])}
+    if not given:
         args.votes = 8
+    elif given - {"code", "max_steps"} == {"edit", "check"}:
+        args.no_critic = True
 
 
-def local_agent(args: Namespace, size: int = 1) -> AgentPool[Any]:
+def local_agent(args: Namespace, size: int = 1, takes: str | None = None) -> AgentPool[Any]:
     with usage_errors():
         strategy, options = _strategy(args)
         if args.approve:
             strategy = _with_approval(strategy, args.approve)
+        if takes and isinstance(strategy.machine, TRMMachine):
+            strategy = copy.copy(strategy)
+            strategy.machine = replace(strategy.machine, _takes=takes)  # type: ignore[call-arg]
+        elif args.edit or (takes and hasattr(args, "port")):
+            raise UsageError(f"--{'edit' if args.edit else 'code'} needs the trm strategy here.")
         _choose_models(args, strategy.machine, options)
         if args.max_cost is not None and not hasattr(args, "column"):  # a batch's is for all its rows
             options["budget"] = replace(options.get("budget") or Budget(), max_cost=args.max_cost)
@@ -100,7 +134,7 @@ def local_agent(args: Namespace, size: int = 1) -> AgentPool[Any]:
 
 
 def _client(args: Namespace) -> "TemporalAgent[Any]":
-    _refuse(args, _WORKERS_OWN, "--temporal, where the workers' agent decides. Leave it out")
+    refuse(args, _WORKERS_OWN, "--temporal, where the workers' agent decides. Leave it out")
     with usage_errors():
         from trm_runtime.temporal import TemporalAgent
 
@@ -127,15 +161,15 @@ def usage_errors() -> Iterator[None]:
 def tuning(args: Namespace) -> dict[str, Any]:
     """The arguments that the flags give to a built-in strategy."""
     _, arguments = STRATEGIES[args.strategy or "trm"]
-    _refuse(args, [flag for flag in _TUNING if flag not in arguments], f"--strategy {args.strategy}")
+    refuse(args, [flag for flag in _TUNING if flag not in arguments], f"--strategy {args.strategy}")
     values = vars(args) | {"no_critic": False if args.no_critic else None}
     return {argument: values[flag] for flag, argument in arguments.items() if values[flag] is not None}
 
 
-def _refuse(args: Namespace, flags: Iterable[str], other: str) -> None:
+def refuse(args: Namespace, flags: Iterable[str], other: str) -> None:
     for flag in flags:
-        if getattr(args, flag) not in (None, []):
-            raise UsageError(f"--{flag.replace('_', '-')} does not go with {other}.")
+        if (value := getattr(args, flag)) is not False and value not in (None, []):
+            raise UsageError(f"--{flag.replace('_', '-').replace('files', 'file')} does not go with {other}.")
 
 
 def _strategy(args: Namespace) -> tuple[Strategy[Any], dict[str, Any]]:
@@ -145,7 +179,7 @@ def _strategy(args: Namespace) -> tuple[Strategy[Any], dict[str, Any]]:
         if args.mcp and build not in (TRM, ReAct):
             raise UsageError(f"--mcp does not go with --strategy {args.strategy}, which has no tools.")
         return build(**tuning(args), **({"tools": read_servers(args.mcp)} if args.mcp else {})), {}
-    _refuse(args, [*_TUNING, "strategy", "mcp"], "--agent, which brings its own strategy")
+    refuse(args, [*_TUNING, "strategy", "mcp"], "--agent, which brings its own strategy")
     found = _load(args.agent)
     if isinstance(found, AgentServer | AgentPool):
         return found.strategy, found.options

@@ -1,16 +1,28 @@
 """The commands and their options."""
 
 import argparse
-import math
 import os
 import re
-from collections.abc import Callable, Sequence
-from datetime import timedelta
+import textwrap
+from collections.abc import Iterable, Sequence
+from dataclasses import astuple
 from typing import Any, NoReturn
 
-from trm_runtime import InvalidRequest, Price
+from trm_runtime import InvalidRequest
+from trm_runtime.cli.values import age, count, dollars, image, path, port, price, seconds, share
 
 _EXIT_CODES = "exit codes: 0 answered, 1 failed, 2 wrong usage, 3 answered but a check still fails, 130 interrupted"
+_EXAMPLES = {
+    "ask": 'trm "What is 15% of 240?"\n  trm "Fix it." --edit app.py --check "pytest -q"',
+    "chat": "trm chat --model gpt-5-mini",
+    "batch": "trm batch questions.csv --out answers.csv",
+    "eval": "trm eval gsm8k.jsonl.gz --expected answer --votes 8 --report report.html",
+    "serve": "trm serve --store runs.db",
+    "report": "trm report ID --store runs.db --out run.html",
+    "runs": "trm runs --store runs.db --status failed",
+    "resume": "trm resume ID --store runs.db",
+    "worker": "trm worker --agent app:agent --temporal localhost:7233",
+}
 
 
 class UsageError(InvalidRequest):
@@ -30,183 +42,236 @@ class _Version(argparse.Action):
         parser.exit()
 
 
-def _number(kind: type, wanted: str, valid: Callable[[float], bool]) -> Callable[[str], float]:
-    def read(text: str) -> float:
-        try:
-            if valid(value := kind(text)):
-                return value  # type: ignore[no-any-return]
-        except ValueError:
-            pass
-        raise argparse.ArgumentTypeError(f"must be {wanted}, not {text!r}")
+class _Completion(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, _: object, shell: Any, *__: object) -> NoReturn:
+        import shtab
 
-    return read
-
-
-def _path(text: str) -> str:
-    if text in ("", ":memory:"):
-        raise argparse.ArgumentTypeError("must be the path of a file")
-    return text
+        for each in (parser, *parser.get_default("commands").values()):
+            for action in each._actions:
+                if action.metavar == "FILE":
+                    vars(action)["complete"] = shtab.FILE
+        print(shtab.complete(parser, shell))
+        parser.exit()
 
 
-def _image(text: str) -> str:
-    if not text.lower().startswith(("http://", "https://", "data:")) and not os.path.exists(os.path.expanduser(text)):
-        raise argparse.ArgumentTypeError(f"the file {text} does not exist")
-    return text
+class _Help(argparse.HelpFormatter):
+    def _fill_text(self, text: str, width: int, indent: str) -> str:
+        """An example keeps its line, so that it can be copied."""
+        return "\n".join(line if line[:1] == " " else textwrap.fill(line, width) for line in text.split("\n"))
 
 
-def _age(text: str) -> timedelta:
-    if not (found := re.fullmatch(r"(\d{1,6}(?:\.\d+)?)([smhdw])", text)):
-        raise argparse.ArgumentTypeError(f"must be a number with s, m, h, d or w, such as 30d, not {text!r}")
-    return timedelta(seconds=float(found[1]) * {"s": 1, "m": 60, "h": 3600, "d": 86_400, "w": 604_800}[found[2]])
-
-
-def _price(text: str) -> Price:
-    try:
-        return Price(*map(float, text.split(",")))
-    except (TypeError, ValueError):
-        raise argparse.ArgumentTypeError(f"must be two or three numbers, such as 0.4,1.6, not {text!r}") from None
-
-
-_dollars = _number(float, "a number of dollars above 0", lambda value: 0 < value < math.inf)
-_count = _number(int, "a whole number of at least 1", lambda value: value >= 1)
-_share = _number(float, "a number from 0 to 1", lambda value: 0 <= value <= 1)
-_seconds = _number(float, "a number of seconds above 0", lambda value: 0 < value < math.inf)
-
-
-def _add_agent_options(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("--agent", metavar="MODULE:ATTR", help="your own agent, strategy or machine; MODULE may be a .py file")
+def _add_model_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the model and its tools").add_argument
     add("--model", metavar="M", help="a model's name, a .gguf file or hf:OWNER/NAME (default: TRM_MODEL)")
-    add("--critic-model", metavar="M", help="another model to give the scores")
-    add("--price", metavar="IN,OUT[,CACHED]", type=_price, help="--model's dollars a million tokens (default: listed)")
-    add("--max-cost", metavar="USD", type=_dollars, help="stop a request, or a whole batch, once it has cost this")
-    add("--mcp", metavar="FILE", type=_path, help="use the tools of the servers in this mcpServers JSON")
-    add("--approve", metavar="NAME", action="append", default=[], help="these tools ask first; * is a wildcard")
     add("--base-url", metavar="URL", help="an OpenAI-compatible server (default: OPENAI_BASE_URL)")
+    add("--critic-model", metavar="M", help="another model to give the scores")
+    add("--price", metavar="IN,OUT[,CACHED]", type=price, help="--model's dollars a million tokens (default: listed)")
+    add("--max-cost", metavar="USD", type=dollars, help="stop a request, or a whole batch, once it has cost this")
+    add("--mcp", metavar="FILE", type=path, help="use the tools of the servers in this mcpServers JSON")
+    add("--approve", metavar="NAME", action="append", default=[], help="these tools ask first; * is a wildcard")
+    add("--agent", metavar="MODULE:ATTR", help="your own agent, strategy or machine; MODULE may be a .py file")
 
 
-def _add_ask_options(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("--strategy", choices=("trm", "cot", "react", "tot", "consistency"), help="how to reason (default: trm)")
-    _add_agent_options(parser)
-    add("--max-steps", metavar="N", type=_count, help="TRM's steps (default: 5), ReAct's iterations or a tree's depth")
-    add("--threshold", metavar="X", type=_share, help="the score that ends the run (default: 0.9)")
-    add("--votes", metavar="N", type=_count, help="let up to N samples vote; their agreement is the score")
-    add("--criteria", metavar="TEXT", help="what a good answer must do")
+def _add_input_options(group: Any, *, images: bool = False, edit: bool = False) -> None:
+    add = group.add_argument
+    about = "a text file that goes with the question; - is standard input; it repeats"
+    add("--file", dest="files", metavar="FILE", type=path, action="append", default=[], help=about)
+    if images:
+        add("--image", metavar="FILE", type=image, action="append", default=[], help="a picture: a file or a URL")
+    if edit:
+        add("--edit", metavar="FILE", type=path, help="change this file; each draft stands in it while --check runs")
     add("--draft", metavar="FILE", help="improve this answer instead of writing a first one")
-    add("--no-critic", action="store_true", default=None, help="let the checks alone judge")
-    add("--store", metavar="FILE", type=_path, help="keep runs in this SQLite file, so that they can be resumed")
+    add("--encoding", metavar="NAME", help="the encoding of any input, such as cp1252 (default: detected)")
+
+
+def _add_run_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the loop and its judges").add_argument
     add("--check", metavar="COMMAND", action="append", default=[], help="gets the answer on stdin; exit 0 passes")
-    add("--check-timeout", metavar="S", type=_seconds, default=60, help="seconds for one check (default: 60)")
-    add("--timeout", metavar="S", type=_seconds, help="cancel a request after this many seconds")
+    add("--check-timeout", metavar="S", type=seconds, default=60, help="seconds for one check (default: 60)")
+    add("--code", action="store_true", default=None, help="the answer is the reply's code, without fence or chat")
+    add("--votes", metavar="N", type=count, help="let up to N samples vote; their agreement is the score")
+    add("--criteria", metavar="TEXT", help="what a good answer must do")
+    add("--no-critic", action="store_true", default=None, help="let the checks alone judge")
+    add("--threshold", metavar="X", type=share, help="the score that ends the run (default: 0.9)")
+    add("--max-steps", metavar="N", type=count, help="TRM's steps (default: 5), ReAct's iterations or a tree's depth")
+    add("--strategy", choices=("trm", "cot", "react", "tot", "consistency"), help="how to reason (default: trm)")
+    _add_model_options(parser)
+    add = (group := parser.add_argument_group("running")).add_argument
     add("--json", action="store_true", help="print the result as one JSON object")
     add("--quiet", action="store_true", help="show no progress")
+    add("--timeout", metavar="S", type=seconds, help="cancel a request after this many seconds")
+    add("--store", metavar="FILE", type=path, help="keep runs in this SQLite file, so that they can be resumed")
+    _add_temporal_options(group, required=False)
 
 
-def _add_temporal_options(parser: argparse.ArgumentParser, *, required: bool) -> None:
-    parser.add_argument("--temporal", metavar="HOST:PORT", required=required, help="the Temporal server of the workers")
-    parser.add_argument("--task-queue", metavar="NAME", help="with --temporal: the queue of one kind of agent")
+def _add_temporal_options(group: Any, *, required: bool) -> None:
+    group.add_argument("--temporal", metavar="HOST:PORT", required=required, help="the Temporal server of the workers")
+    group.add_argument("--task-queue", metavar="NAME", help="with --temporal: the queue of one kind of agent")
 
 
-def _add_file_options(parser: argparse.ArgumentParser, *, needs_out: bool) -> None:
-    add = parser.add_argument
-    add("file", metavar="FILE", type=_path, help="the questions: .csv, .tsv, .jsonl, .json, .xlsx or .txt")
-    add("--out", metavar="FILE", type=_path, required=needs_out, help=".jsonl or .csv; its finished rows are kept")
+def _add_table_options(parser: argparse.ArgumentParser, *, needs_out: bool) -> None:
+    add = (group := parser.add_argument_group("the rows")).add_argument
+    add("file", metavar="FILE", type=path, help=".csv, .tsv, .jsonl, .json, .parquet, .xlsx or .txt, or one's .gz")
+    add("--out", metavar="FILE", type=path, required=needs_out, help=".jsonl or .csv; its finished rows are kept")
     add("--column", metavar="NAME", help="the questions' column (default: question, prompt, or the only one)")
+    add("--template", metavar="TEXT", help="builds each question from columns, such as '{stem}\\n{choices}'")
     add("--sheet", metavar="NAME", help="the workbook's sheet (default: the one that has the column)")
-    add("--encoding", metavar="NAME", help="the file's encoding, such as cp1252 (default: detected)")
-    add("--concurrency", metavar="N", type=_count, default=4, help="rows at a time (default: 4)")
-    _add_ask_options(parser)
-    _add_temporal_options(parser, required=False)
+    add("--concurrency", metavar="N", type=count, default=4, help="rows at a time (default: 4)")
+    _add_input_options(group)
+    _add_run_options(parser)
 
 
-def parse(argv: Sequence[str]) -> argparse.Namespace:
-    root = _Parser(
-        prog="trm",
-        usage="trm [ask] QUESTION|- [options]\n       trm COMMAND [options]",
-        description="A model answers, checks and a critic judge, the model improves, and the best answer comes back.",
-        epilog=_EXIT_CODES,
-        allow_abbrev=False,
-    )
+def _parser() -> argparse.ArgumentParser:
+    def settings(name: str, usage: str, summary: str) -> dict[str, Any]:
+        epilog = f"example:\n  {_EXAMPLES[name]}\n\n{_EXIT_CODES}"
+        return {
+            "usage": usage,
+            "description": summary,
+            "epilog": epilog,
+            "formatter_class": _Help,
+            "allow_abbrev": False,
+        }
+
+    about = "A model answers, checks and a critic judge, the model improves, and the best answer comes back."
+    root = _Parser("trm", **settings("ask", "trm [ask] QUESTION|- [options]\n       trm COMMAND [options]", about))
+    unkept: dict[str, Any] = {"default": argparse.SUPPRESS}
+    root.add_argument("--version", action=_Version, nargs=0, help="show the version and exit", **unkept)
     root.add_argument(
-        "--version", action=_Version, nargs=0, default=argparse.SUPPRESS, help="show the version and exit"
+        "--completion",
+        action=_Completion,
+        choices=("bash", "zsh", "fish"),
+        help="print a shell's completion script",
+        **unkept,
     )
     commands = root.add_subparsers(title="commands", metavar="COMMAND", prog="trm")
+    root.set_defaults(commands=commands.choices, hint=None)
 
-    def command(name: str, run: str, summary: str) -> argparse.ArgumentParser:
-        parser = commands.add_parser(name, help=summary, description=summary, epilog=_EXIT_CODES, allow_abbrev=False)
+    def command(usage: str, run: str, summary: str) -> argparse.ArgumentParser:
+        name = usage.split()[0]
+        parser = commands.add_parser(name, help=summary, **settings(name, f"trm {usage} [options]", summary))
         parser.set_defaults(run=run)
         return parser
 
-    ask = command("ask", "ask:ask", "answer one question (the default command)")
+    ask = command("ask QUESTION", "ask:ask", "answer one question (the default command)")
     ask.add_argument("question", metavar="QUESTION", help="the question, or - to read it from standard input")
-    _add_ask_options(ask)
-    _add_temporal_options(ask, required=False)
-
     chat = command("chat", "chat:chat", "hold a conversation; Ctrl-C stops an answer, and Ctrl-D ends it")
-    _add_ask_options(chat)
-    _add_temporal_options(chat, required=False)
+    # The root's options are for its help, and give each command the defaults of those that it lacks.
     for parser in (ask, chat, root):
-        about = "a picture that goes with the (first) question: a file or a URL"
-        parser.add_argument("--image", metavar="FILE", type=_image, action="append", default=[], help=about)
+        _add_input_options(parser.add_argument_group("the question"), images=True, edit=parser is not chat)
+        _add_run_options(parser)
 
-    _add_file_options(command("batch", "batch:batch", "answer every question in a file"), needs_out=True)
+    _add_table_options(
+        command("batch FILE --out FILE", "batch:batch", "answer every question in a file"), needs_out=True
+    )
 
-    evaluate = command("eval", "evaluation:evaluate", "measure on a file of questions whether refinement pays")
-    _add_file_options(evaluate, needs_out=False)
-    # Here `--check` knows the expected answer, so it must stay out of the loop.
+    evaluate = command("eval FILE", "evaluation:evaluate", "measure on a file of questions whether refinement pays")
     add = evaluate.add_argument_group("grading", conflict_handler="resolve").add_argument
+    _add_table_options(evaluate, needs_out=False)
     add("--expected", metavar="NAME", help="the expected answers' column (default: expected)")
+    # Here `--check` knows the expected answer, so it must stay out of the loop.
     commands_given: dict[str, Any] = {"metavar": "COMMAND", "action": "append", "default": []}
     add("--check", dest="graders", help="grades answers after the run; gets TRM_EXPECTED too", **commands_given)
     add("--loop-check", dest="check", help="a check inside the loop, as `trm ask --check` is", **commands_given)
     add("--judge-model", metavar="M", help="a model that grades free text which no rule can compare")
-    add("--against", metavar="FILE", type=_path, help="compare with the --out of an earlier evaluation of these rows")
-    add("--report", metavar="FILE", type=_path, help="write the evaluation as an HTML page")
+    add("--against", metavar="FILE", type=path, help="compare with the --out of an earlier evaluation of these rows")
+    add("--report", metavar="FILE", type=path, help="write the evaluation as an HTML page")
 
-    report = command("report", "stored:report", "write a stored run as an HTML page")
+    serve = command("serve", "serve:serve", "serve the agent as a model of OpenAI's API, and as a page")
+    add = serve.add_argument_group("the server").add_argument
+    add("--host", default="127.0.0.1", help="any other than this machine's own needs TRM_API_KEY (default: 127.0.0.1)")
+    add("--port", type=port, default=8000, help="0 takes a free one (default: 8000)")
+    add("--concurrency", metavar="N", type=count, default=32, help="runs at a time (default: 32)")
+    add("--max-queue", metavar="N", type=count, default=1000, help="runs that may wait (default: 1000)")
+    add("--open", action="store_true", help="let anyone who can reach --host in, with no key")
+    add("--allow-host", metavar="NAME", action="append", default=[], help="with no key: a public name of this server")
+    _add_run_options(serve)
+
+    report = command("report ID --store FILE --out FILE", "stored:report", "write a stored run as an HTML page")
     report.add_argument("id", metavar="ID", help="the run's id, as `trm runs` lists it")
-    report.add_argument("--store", metavar="FILE", type=_path, required=True, help="the SQLite file")
-    report.add_argument("--out", metavar="FILE", type=_path, required=True, help="the page to write")
+    report.add_argument("--store", metavar="FILE", type=path, required=True, help="the SQLite file")
+    report.add_argument("--out", metavar="FILE", type=path, required=True, help="the page to write")
 
-    add = command("runs", "stored:runs", "list, delete, prune or back up the runs in a store").add_argument
-    add("--store", metavar="FILE", type=_path, required=True, help="the SQLite file")
+    runs = command("runs --store FILE", "stored:runs", "list, delete, prune or back up the runs in a store")
+    runs.add_argument("--store", metavar="FILE", type=path, required=True, help="the SQLite file")
+    add = runs.add_argument_group("listing").add_argument
     add("--status", metavar="S", help="running, interrupted, completed, failed or cancelled")
-    add("--limit", metavar="N", type=_count, help="list at most this many")
+    add("--limit", metavar="N", type=count, help="list at most this many")
     add("--after", metavar="ID", help="list those after this run")
     add("--newest-first", action="store_true", help="list from the end")
     add("--json", action="store_true", help="print one JSON object a run")
+    add = runs.add_argument_group("upkeep").add_argument
     add("--delete", metavar="ID", help="remove this run")
-    add("--prune", metavar="AGE", type=_age, help="remove completed runs older than this, such as 30d or 12h")
+    add("--prune", metavar="AGE", type=age, help="remove completed runs older than this, such as 30d or 12h")
     add("--include-resumable", action="store_true", help="prune failed, cancelled and interrupted runs too")
-    add("--backup", metavar="FILE", type=_path, help="copy the store to this new file")
+    add("--backup", metavar="FILE", type=path, help="copy the store to this new file")
 
-    resume = command("resume", "ask:resume", "carry a stored run on; give its model and checks again")
+    resume = command("resume ID", "ask:resume", "carry a stored run on; give its model and checks again")
     resume.add_argument("id", metavar="ID", help="the run's id, as `trm runs` lists it")
-    _add_ask_options(resume)
-    _add_temporal_options(resume, required=False)
+    _add_input_options(resume.add_argument_group("the question, as it was"), images=True, edit=True)
+    _add_run_options(resume)
 
-    worker = command("worker", "worker:worker", "serve an agent's requests from a Temporal cluster")
-    _add_agent_options(worker)
-    _add_temporal_options(worker, required=True)
-    worker.add_argument("--concurrency", metavar="N", type=_count, default=100, help="calls at a time (default: 100)")
+    worker = command(
+        "worker --temporal HOST:PORT", "worker:worker", "serve an agent's requests from a Temporal cluster"
+    )
+    add = (group := worker.add_argument_group("the worker")).add_argument
+    _add_temporal_options(group, required=True)
+    add("--concurrency", metavar="N", type=count, default=100, help="calls at a time (default: 100)")
     about = "seconds after which a silent worker's calls go to another (default: 8)"
-    worker.add_argument("--heartbeat-timeout", metavar="S", type=_seconds, default=8, help=about)
+    add("--heartbeat-timeout", metavar="S", type=seconds, default=8, help=about)
+    _add_model_options(worker)
+    return root
 
-    # The root's options are for its help, and give each command the defaults of those that it lacks.
-    _add_ask_options(root)
-    _add_temporal_options(root, required=False)
 
-    words = list(argv)
-    if not words or words[0] not in (*commands.choices, "-h", "--help", "--version"):
-        first = ask.parse_known_args(words)[0].question
-        if first in commands.choices and "--" not in words:  # options may stand before a command
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    root, words, meant = _parser(), list(argv), None
+    commands = root.get_default("commands")
+    if words and words[0] == "ask" and words[1:2] in (["help"], ["version"]):
+        meant = f"--{words[1]}"
+    elif not words or words[0].partition("=")[0] not in (*commands, "-h", "--help", "--version", "--completion"):
+        first = commands["ask"].parse_known_args(words)[0].question
+        if first in commands and "--" not in words:  # options may stand before a command
             words.remove(first)
+            words.insert(0, first)
         else:
-            first = "ask"
-        words.insert(0, first)
+            meant = None if "--" in words else _command_like(first, commands)
+            if meant and os.isatty(0):
+                raise UsageError(f"Did you mean `trm {meant}`? To ask that word of the model: trm ask {first}")
+            words.insert(0, "ask")
     args, unknown = root.parse_known_args(words)
     if unknown:
         hint = "" if words[0] != "ask" or unknown[0].startswith("-") else ". Put a question between quotes"
-        commands.choices[words[0]].error(f"unrecognized arguments: {' '.join(unknown)}{hint}")
+        hint = f". Did you mean `trm {meant}`" if meant else hint
+        commands[words[0]].error(f"unrecognized arguments: {' '.join(unknown)}{hint}")
+    args.hint = meant and f"{args.question!r} is asked as a question. The command is `trm {meant}`."
+    if words[0] in ("ask", "resume"):
+        args.resuming = _options_again(commands[words[0]], args)
     return args
+
+
+def _command_like(word: str, commands: Iterable[str]) -> str | None:
+    """The command that the word is at most one slip from: a letter more, less or wrong, or two swapped."""
+
+    def is_near(name: str) -> bool:
+        same = max(size for size in range(len(name) + 1) if word.lower().startswith(name[:size]))
+        rest, other = name[same:], word.lower()[same:]
+        return rest[1:] in (other, other[1:]) or rest == other[1:] or (rest[1::-1], rest[2:]) == (other[:2], other[2:])
+
+    near = next(filter(is_near, ("help", "version", *commands)), None) if word.isalpha() else None
+    return f"--{near}" if near in ("help", "version") else near
+
+
+def _options_again(parser: argparse.ArgumentParser, args: argparse.Namespace) -> list[str]:
+    """The options that `trm resume` needs once more. The question and its files are in the store."""
+    words = []
+    for action in parser._actions:
+        value = getattr(args, action.dest, action.default)
+        if (
+            action.option_strings
+            and value != action.default
+            and action.dest not in ("files", "image", "draft", "timeout")
+        ):
+            for each in value if isinstance(value, list) else [value]:
+                text = ",".join(str(n) for n in astuple(each) if n is not None) if action.type is price else str(each)
+                text = re.sub(r"(?<=://)[^/@]*@|\?.*", "", text) if action.dest == "base_url" else text  # a key
+                words += [action.option_strings[0], *[text] * (each is not True)]
+    return words

@@ -16,11 +16,17 @@ from trm_runtime.cli.terminal import cancel_on_termination, emit, say
 from trm_runtime.evaluation.asking import RESULT_FIELDS, Asker
 from trm_runtime.evaluation.batch import Batch
 from trm_runtime.reports.text import dollars
-from trm_runtime.tables.rows import Row, digest, read_records, to_rows
+from trm_runtime.tables.rows import Row, digest, load_rows
 
 # The options that shape an answer or its grade.
 _SETTINGS = ("agent", "strategy", "critic_model", "max_steps", "threshold", "criteria", "no_critic", "check", "graders")
-_LATER_SETTINGS = ("votes", "judge_model", "mcp")  # they count only where given, so that older outputs carry on
+_LATER_SETTINGS = (
+    "votes",
+    "judge_model",
+    "mcp",
+    "code",
+    "files",
+)  # they count only where given, so that older outputs carry on
 
 
 def batch(args: Namespace) -> int:
@@ -39,9 +45,8 @@ def batch(args: Namespace) -> int:
 
 
 def read_questions(args: Namespace, *, graded: bool = False) -> list[Row]:
-    records = read_records(args.file, args.column, args.sheet, args.encoding)
-    expected = args.expected if graded else None
-    return to_rows(records, args.file, args.column, expected, graded=graded, needs_expected=graded and not args.graders)
+    given = args.column, args.expected if graded else None, args.sheet, args.encoding, args.template
+    return load_rows(args.file, *given, graded=graded, needs_expected=graded and not args.graders)
 
 
 def require_different_files(args: Namespace) -> None:
@@ -58,12 +63,14 @@ def prepare(
     args: Namespace, rows: list[Row], out: str, fields: tuple[str, ...], grade: Any = None
 ) -> tuple[Batch, Asker]:
     size = min(args.concurrency, len(rows))
-    agent, checks, draft, approver = set_up(args, size)
+    agent, checks, draft, approver, files, shape = set_up(args, size)
     model = args.model or os.environ.get("TRM_MODEL") or args.base_url or os.environ.get("OPENAI_BASE_URL")
     later = {name: value for name in _LATER_SETTINGS if (value := getattr(args, name, None))}
     settings = digest(model, draft, [getattr(args, name, None) for name in _SETTINGS], *later.items())[:8]
     options = {"initial_answer": draft, "checks": checks, "approver": approver}
-    asker = Asker(agent=agent, concurrency=size, options=options, timeout=args.timeout, grade=grade)
+    asker = Asker(
+        agent=agent, concurrency=size, options=options, timeout=args.timeout, grade=grade, shape=shape, suffix=files
+    )
     return Batch(rows, out, fields, settings), asker
 
 

@@ -8,7 +8,7 @@ from contextlib import redirect_stdout, suppress
 from typing import Any
 
 from trm_runtime import Result
-from trm_runtime.cli.agents import set_up, vote_by_default
+from trm_runtime.cli.agents import set_up, suit_the_embedded_model
 from trm_runtime.cli.arguments import UsageError
 from trm_runtime.cli.ask import follow
 from trm_runtime.cli.terminal import cancel_on_termination, say
@@ -18,22 +18,25 @@ _FAREWELLS = ("exit", "quit", "/exit", "/quit", "/bye")
 
 
 def chat(args: Namespace) -> int:
-    if args.draft == "-":
-        raise UsageError("Standard input holds the conversation, so --draft needs a file.")
+    if "-" in (args.draft, *args.files):
+        raise UsageError(
+            f"Standard input holds the conversation, so --{'draft' if args.draft == '-' else 'file'} needs a file."
+        )
     if sys.stdin is None:
         raise UsageError("Standard input is closed.")
-    vote_by_default(args)
+    suit_the_embedded_model(args)
     setup, is_typed, worst = set_up(args), sys.stdin.isatty(), 0
     request: dict[str, Any] = {"initial_answer": setup.draft, "images": args.image or None}
 
     async def take_turn(question: str) -> tuple[int, Result[Any] | None, bool]:
         terminated = cancel_on_termination()
+        question += "" if "history" in request else setup.files
         code, result = await follow(args, setup, question, trim_history=True, **request)
         return code, result, terminated.is_set()
 
     with asyncio.Runner() as runner:
         try:
-            for question in filter(None, map(str.strip, _typed() if is_typed else _piped())):
+            for question in filter(None, map(str.strip, _typed() if is_typed else _piped(args.encoding))):
                 if question.lower() in _FAREWELLS:
                     break
                 code, result, terminated = runner.run(take_turn(question))
@@ -49,8 +52,8 @@ def chat(args: Namespace) -> int:
     return 0 if is_typed else worst
 
 
-def _piped() -> Iterator[str]:
-    return (decode(line, "Standard input") for line in sys.stdin.buffer if line.strip())
+def _piped(encoding: str | None) -> Iterator[str]:
+    return (decode(line, "Standard input", encoding) for line in sys.stdin.buffer if line.strip())
 
 
 def _typed() -> Iterator[str]:

@@ -11,7 +11,6 @@ from trm_runtime import AgentError
 from trm_runtime.cli.agents import named_model, usage_errors
 from trm_runtime.cli.arguments import UsageError
 from trm_runtime.cli.batch import prepare, read_questions, remarks, require_different_files, run
-from trm_runtime.cli.command_check import CommandCheck
 from trm_runtime.cli.terminal import emit, say
 from trm_runtime.evaluation.entry import FIELDS
 from trm_runtime.evaluation.grading import grade_run, is_expected
@@ -20,6 +19,7 @@ from trm_runtime.evaluation.pairing import pair_up, read_evaluation, require_sam
 from trm_runtime.evaluation.summary import summarise
 from trm_runtime.reports.page import require_writable, write_page
 from trm_runtime.tables.rows import Row
+from trm_runtime.workspace.command_check import CommandCheck
 
 
 def evaluate(args: Namespace) -> int:

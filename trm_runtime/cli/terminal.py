@@ -6,6 +6,7 @@ import logging
 import os
 import signal
 import sys
+import textwrap
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
 from contextvars import ContextVar
@@ -15,8 +16,9 @@ from typing import Any, TextIO, cast
 from trm_runtime import AgentError
 from trm_runtime.cli.arguments import UsageError
 from trm_runtime.reports.text import harmless
-from trm_runtime.tables.decoding import decode, read_bytes
+from trm_runtime.tables.decoding import decode, read_bytes, read_stream
 
+_LARGEST_TEXT = 16_000_000  # bytes, which hold the longest question in any encoding
 _RESULTS: ContextVar[TextIO | None] = ContextVar("results")
 
 
@@ -25,14 +27,29 @@ def one_line(text: str, width: int | None = None) -> str:
     return line if width is None or len(line) <= width else line[: width - 1] + "…"
 
 
-def read_text(source: str) -> str:
+def read_text(source: str, encoding: str | None = None) -> str:
     """A file's text, or standard input's for `-`."""
     if source != "-":
-        return decode(read_bytes(source), source)
+        return decode(read_bytes(source, _LARGEST_TEXT), source, encoding)
     try:
-        return decode(sys.stdin.buffer.read(), "Standard input")
+        return decode(read_stream(sys.stdin.buffer, "Standard input", _LARGEST_TEXT), "Standard input", encoding)
     except (OSError, AttributeError):
         raise UsageError("Standard input is closed, or cannot be read.") from None
+
+
+def has_unread_input() -> bool:
+    """It takes none of it, since a `while read` loop around the command needs it."""
+    with suppress(OSError, ValueError, AttributeError, ImportError):
+        import fcntl
+        import termios
+
+        return not sys.stdin.isatty() and any(fcntl.ioctl(sys.stdin, termios.FIONREAD, bytes(4)))
+    return False
+
+
+def say_block(text: str) -> None:
+    """Several lines on standard error."""
+    _Expendable(sys.stderr).write(textwrap.indent(harmless(text), "  ") + "\n")
 
 
 def say(text: str) -> None:

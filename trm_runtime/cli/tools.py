@@ -13,6 +13,7 @@ from typing import Any
 from trm_runtime import MCPServer
 from trm_runtime.cli.arguments import UsageError
 from trm_runtime.cli.terminal import one_line, read_text, say
+from trm_runtime.reports.text import exact_json
 from trm_runtime.signals import ApprovalRequested
 
 # Editors allow comments, and a comma before a closing bracket.
@@ -82,8 +83,7 @@ class TerminalApprover:
             await asyncio.sleep(0.05)  # the view shows what led here first
             say(f"The model wants to run {asked.name}:")
             for name, value in asked.arguments.items():
-                shown = json.dumps({name: value}, ensure_ascii=False)[1:-1]
-                print("  " + "".join(c if c.isprintable() else ascii(c)[1:-1] for c in shown), file=sys.stderr)
+                print(f"  {exact_json({name: value})[1:-1]}", file=sys.stderr)
             print("Allow it? [y/N, or a reason to refuse] ", end="", file=sys.stderr, flush=True)
             answer = one_line(await _typed_line())
         return answer.lower() in ("y", "yes") or ("" if answer.lower() in ("n", "no") else answer)

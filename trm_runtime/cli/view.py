@@ -8,7 +8,7 @@ from rich.tree import Tree
 
 from trm_runtime import Result, Signal, ToTMachine
 from trm_runtime.cli.terminal import one_line, say
-from trm_runtime.reports.text import SCORE_SOURCES, dollars, harmless
+from trm_runtime.reports.text import SCORE_SOURCES, WordWrap, dollars, harmless
 from trm_runtime.signals import Error, Start, Vote
 
 _REASONS = {
@@ -33,7 +33,7 @@ class View:
     def __init__(self, *, quiet: bool) -> None:
         self._console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True, quiet=quiet)
         self._tokens = 0
-        self._mid_line = False
+        self._wrap, self._style = WordWrap(), "dim"
         # Calls that run side by side are shown one after the other: the first here is the one on screen.
         self._calls: dict[str, list[Signal]] = {}
         self._nested: dict[str, str] = {}  # the kinds of the runs that lead to each nested one
@@ -91,9 +91,9 @@ class View:
         while self._calls and (waiting := self._calls[call_id := next(iter(self._calls))]):
             signal = waiting.pop(0)
             if signal.type == "llm.delta":
-                style = "dim italic" if signal.kind == "thinking" else "dim"
-                self._console.print(Text(harmless(signal.text.replace("\r", "")), style), end="")
-                self._mid_line = not signal.text.endswith("\n")
+                self._style = "dim italic" if signal.kind == "thinking" else "dim"
+                text = self._wrap.feed(harmless(signal.text.replace("\r", "")), self._console.width)
+                self._console.print(Text(text, self._style), end="")
             elif signal.type == "llm.retry":
                 self._line(one_line(f"Retry {signal.attempt}: {signal.reason}"), "yellow")
             else:
@@ -129,12 +129,11 @@ class View:
 
     def _line(self, text: str, style: str) -> None:
         self._end_line()
-        self._console.print(Text(harmless(text), style))
+        self._console.print(Text(harmless(text), style), soft_wrap=not self._console.is_terminal)
 
     def _end_line(self) -> None:
-        if self._mid_line:
-            self._console.print()
-            self._mid_line = False
+        if rest := self._wrap.end_line(self._console.width):
+            self._console.print(Text(rest, self._style), end="")
 
 
 def _tree(machine: ToTMachine, width: int) -> Tree:

@@ -23,9 +23,11 @@ class Asker:
     agent: Any
     concurrency: int
     options: Mapping[str, Any] = field(default_factory=dict)
+    suffix: str = ""  # of each question
     timeout: float | None = None
     request_id: Callable[[Row], str | None] = lambda row: None
     grade: Callable[[Row, RequestHandle[Any], Result[Any]], Awaitable[Record]] | None = None
+    shape: Callable[[Result[Any]], Result[Any]] = lambda result: result
     _open: set[RequestHandle[Any]] = field(default_factory=set)
 
     async def ask_all(self, rows: Iterable[Row], on_record: Callable[[Row, Record, str | None], None]) -> None:
@@ -53,14 +55,14 @@ class Asker:
             return record, "invalid"
         try:
             handle = await self._start(row, record["request_id"])
-            result = await self._see_through(handle)
+            result = self.shape(await self._see_through(handle))
         except (RequestFailed, RequestCancelled) as error:
             late = self.timeout and isinstance(error, RequestCancelled)
             message = f"Timed out after {self.timeout:g} seconds." if late else str(error)
             return record | error.partial.to_map() | {"error": message}, error.reason
         except (BusyError, InvalidRequest) as error:
-            # The rows were checked, so only a cluster's limit on size is the fault of one row and not of them all.
-            if isinstance(error, InvalidRequest) and not _is_about_size(error):
+            # Only its history, or a cluster's limit on size, is the fault of one row and not of them all.
+            if isinstance(error, InvalidRequest) and not (row.context or _is_about_size(error)):
                 raise
             return record | {"error": str(error)}, error.reason
         record |= result.to_map()
@@ -72,7 +74,9 @@ class Asker:
 
     async def _start(self, row: Row, request_id: str | None) -> RequestHandle[Any]:
         while True:
-            handle: RequestHandle[Any] = await self.agent.reason(row.question, request_id=request_id, **self.options)
+            handle: RequestHandle[Any] = await self.agent.reason(
+                row.question + self.suffix, request_id=request_id, **row.context, **self.options
+            )
             if handle.status != "rejected" or not self._open:
                 return handle
             await _ended(next(iter(self._open)))  # our own rows may be what fills the agent

@@ -10,7 +10,7 @@ from typing import Any
 from trm_runtime import InvalidRequest
 from trm_runtime.evaluation.figures import paired_interval
 from trm_runtime.tables.output import Record, stored_value
-from trm_runtime.tables.rows import read_records
+from trm_runtime.tables.records import read_records
 
 logger = logging.getLogger("trm_runtime.evaluation")
 _CHANGES_SHOWN = 20
@@ -62,7 +62,7 @@ class Comparison:
 def read_evaluation(path: str | os.PathLike[str]) -> list[Record]:
     """The rows that `trm eval --out` wrote."""
     name = os.fspath(path)
-    records = [cells for _, cells in read_records(name, None, None, None)]
+    records = [cells for _, cells in read_records(name, ["question"], None, None)]
     if not records or not all(each.keys() >= {"question", "correct", "error"} for each in records):
         raise InvalidRequest(f"{name} holds no evaluation's rows. Give a file that `trm eval --out` wrote.")
     if "model_graded" not in records[0]:

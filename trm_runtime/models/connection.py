@@ -40,7 +40,7 @@ class Connection:
         is_ambient = base_url is None or (api_key is None and _is_same_server(given, ambient_url or provider.url))
         own = {"authorization": f"Bearer {self._key or 'no-key-needed'}"}
         if provider.name == "anthropic":
-            own = {"x-api-key": self._key or "no-key-needed", "anthropic-version": "2023-06-01"}
+            own |= {"x-api-key": self._key or "no-key-needed", "anthropic-version": "2023-06-01"}
         ambient = _ambient_headers(provider) if is_ambient else {}
         self._credentials = own | ambient if api_key is None else ambient | own
         if given.user or given.password:

@@ -1,6 +1,8 @@
 """A reply's short final answer: a choice, yes or no, a quantity or a name."""
 
+import json
 import re
+from contextlib import suppress
 from functools import cached_property
 
 from trm_runtime.reading.claims import claims_of, is_bare
@@ -132,6 +134,8 @@ class Reading:
     def final(self) -> str | None:
         """The answer in the form that the question, or else the reply, suggests."""
         sentences, question = self.claims.sentences, self.question.lower()
+        if self._data is not None:
+            return self._data if len(self._data) <= _SHORT else None
         if not sentences or (self._is_prose and not self._is_short):
             return None
         is_lone = self.claims.is_marked or len(sentences) == 1
@@ -151,7 +155,16 @@ class Reading:
     @property
     def is_long_form(self) -> bool:
         """Whether it is plainly of a kind that has no short final answer, such as a plan, an essay or code."""
-        return self._is_prose and not self._is_short
+        return len(self._data) > _SHORT if self._data else self._is_prose and not self._is_short
+
+    @cached_property
+    def _data(self) -> str | None:
+        """A reply that is JSON, and names no answer, is its own answer."""
+        text = self._reply[:20_000].strip().strip("`").removeprefix("json").strip()
+        with suppress(ValueError, RecursionError):
+            if text[:1] in ("{", "[") and not self.claims.is_marked:
+                return json.dumps(json.loads(text), sort_keys=True)
+        return None
 
     @cached_property
     def _is_short(self) -> bool:

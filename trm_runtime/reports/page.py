@@ -1,10 +1,17 @@
 """Writing a report: one HTML file, in which all text is escaped."""
 
+import base64
+import hashlib
 import os
+from functools import cache
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from trm_runtime import InvalidRequest
-from trm_runtime.reports.text import SCORE_SOURCES, dollars, harmless
+from trm_runtime.reports.text import SCORE_SOURCES, dollars, exact_json, harmless
+
+if TYPE_CHECKING:
+    from jinja2 import Environment
 
 _SIGNATURE = b'<meta name="generator" content="trm-runtime">'
 
@@ -23,7 +30,20 @@ def require_writable(name: str) -> None:
         raise InvalidRequest(f"{name} cannot be written: {error.strerror}.") from None
 
 
-def render(template: str, /, **values: object) -> str:
+def render(template: str, /, *, root: str | None = None, **values: object) -> str:
+    """`root` is where a server has its pages, or `None` for a file."""
+    return _templates().get_template(template).render(values, root=root)
+
+
+@cache
+def style_hash() -> str:
+    """By which a content security policy allows the pages' one style sheet."""
+    digest = hashlib.sha256(_templates().get_template("page.css").render().encode()).digest()
+    return f"sha256-{base64.b64encode(digest).decode()}"
+
+
+@cache
+def _templates() -> "Environment":
     from jinja2 import Environment, PackageLoader, StrictUndefined
 
     templates = Environment(
@@ -33,12 +53,14 @@ def render(template: str, /, **values: object) -> str:
         finalize=lambda value: harmless(value) if type(value) is str else value,
         trim_blocks=True,
         lstrip_blocks=True,
+        auto_reload=False,
     )
     templates.filters["n"] = "{:,.0f}".format
     templates.filters["score"] = lambda score: "no score" if score is None else f"{score:.2f}"
     templates.filters["source"] = lambda source: SCORE_SOURCES.get(source, "")
     templates.filters["dollars"] = dollars
-    return templates.get_template(template).render(values)
+    templates.filters["exact"] = exact_json
+    return templates
 
 
 def write_page(name: str, page: str) -> None:

@@ -1,10 +1,8 @@
 """A stored run as a page."""
 
-import re
 from collections import Counter, defaultdict
 from contextlib import suppress
 from dataclasses import asdict
-from difflib import SequenceMatcher
 from typing import Any
 
 from trm_runtime import (
@@ -14,33 +12,35 @@ from trm_runtime import (
     ReActMachine,
     Signal,
     SQLiteStore,
+    StoredRun,
     ToTMachine,
     TRMMachine,
 )
+from trm_runtime.reports.drafts import shown
 from trm_runtime.reports.page import render
 from trm_runtime.signals import Error, Start, Vote
 
-_MOST_PIECES = 4000  # comparing takes quadratic time
-_ALIKE = 0.4  # below this, marked changes hide more than they show
+
+def run_page(store: SQLiteStore, request_id: str, **site: Any) -> str:
+    return page_of(store.run(request_id), _restore(store.snapshot(request_id)), store.signals(request_id), **site)
 
 
-def run_page(store: SQLiteStore, request_id: str) -> str:
-    run, snapshot, signals = store.run(request_id), store.snapshot(request_id), store.signals(request_id)
-    machine = _restore(snapshot)
-    # A run that died left no result.
-    result = run.result or asdict(machine.outcome()) | {"usage": machine.usage.to_map()}
+def page_of(run: StoredRun, machine: Machine, signals: list[Signal], **site: Any) -> str:
+    """`site` is what a server adds: its `root`, whether the run `is_live`, what it is `writing`, and `approvals`."""
     return render(
         "run.html",
+        **{"is_live": False, "writing": [], "approvals": [], **site},
         run=run,
-        result=result,
+        result=run.result or asdict(machine.outcome()) | {"usage": machine.usage.to_map()},  # one that died has none
         machine=machine,
         phases=_phases(signals),
         drafts=_drafts(machine) if isinstance(machine, TRMMachine) else [],
         tree=_tree(machine) if isinstance(machine, ToTMachine) else [],
-        history=snapshot.get("_setting", {}).get("history", []),
-        images=snapshot.get("_setting", {}).get("images", []),
+        history=machine._setting.history,
+        images=machine._setting.images,
         votes=_votes(signals),
-        calls=_calls(signals, request_id),
+        calls=_calls(signals, run.request_id),
+        shown=shown,
     )
 
 
@@ -91,30 +91,11 @@ def _drafts(machine: TRMMachine) -> list[dict[str, Any]]:
         {
             "answer": answer,
             "attempt": attempts[index] if index < len(attempts) else None,
-            "changes": changes(answers[index - 1], answer) if index else None,
+            "earlier": answers[index - 1] if index else None,
             "best": index == best,
         }
         for index, answer in enumerate(answers)
     ]
-
-
-def changes(old: str, new: str) -> list[tuple[str, str]] | None:
-    """Pieces marked `same`, `removed` or `added`; `None` for a text that is long or was written afresh."""
-    for pattern in (r"\w+\s*|\W\s*", r".+\n*|\n+"):
-        before, after = re.findall(pattern, old), re.findall(pattern, new)
-        if len(before) + len(after) <= _MOST_PIECES:
-            break
-    else:
-        return None
-    matcher = SequenceMatcher(None, before, after, autojunk=len(after) > _MOST_PIECES / 8)
-    if matcher.ratio() < _ALIKE and len(before) + len(after) > 20:
-        return None
-    pieces = []
-    for action, start, end, new_start, new_end in matcher.get_opcodes():
-        if action != "equal":
-            pieces.append(("removed", "".join(before[start:end])))
-        pieces.append(("same" if action == "equal" else "added", "".join(after[new_start:new_end])))
-    return [(mark, text) for mark, text in pieces if text]
 
 
 def _tree(machine: ToTMachine) -> list[dict[str, Any]]:

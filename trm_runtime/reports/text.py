@@ -1,5 +1,6 @@
 """Text from a user or a model, made safe to show, and the words that the terminal and the pages share."""
 
+import json
 import math
 import re
 
@@ -22,3 +23,35 @@ SCORE_SOURCES = {
 def dollars(cost: float) -> str:
     """With two digits that say something, however small it is."""
     return f"${cost:,.{max(2, 1 - math.floor(math.log10(cost))) if cost > 0 else 2}f}"
+
+
+def exact_json(value: object) -> str:
+    """For a person who must approve it: every character that cannot be seen is spelled out."""
+    return "".join(
+        each if each.isprintable() else json.dumps(each)[1:-1] for each in json.dumps(value, ensure_ascii=False)
+    )
+
+
+class WordWrap:
+    """Breaks streamed text between words. Near the edge, a word is held back until its end is known."""
+
+    def __init__(self) -> None:
+        self._held, self._column, self._is_in_word = "", 0, False
+
+    def feed(self, text: str, width: int) -> str:
+        *pieces, self._held = re.split(r"(?<=\s)", self._held + text)
+        shown = "".join(self._place(piece, width) for piece in pieces)
+        if self._is_in_word or not 0 < width - self._column - len(self._held) < 20 or not self._column:
+            shown, self._held = shown + self._place(self._held, width), ""
+        return shown
+
+    def end_line(self, width: int) -> str:
+        return self.feed("\n", width) if self._held or self._column else ""
+
+    def _place(self, piece: str, width: int) -> str:
+        if not piece:
+            return ""
+        breaks = self._column and not self._is_in_word and self._column + len(piece.rstrip()) >= width
+        self._column = 0 if piece.endswith("\n") else len(piece) + (0 if breaks else self._column)
+        self._is_in_word = not piece[-1].isspace()
+        return "\n" * bool(breaks) + piece

@@ -111,6 +111,11 @@ class Actor(Generic[OutputT]):
     def cancel(self) -> None:
         self._post(Stop("cancelled"))
 
+    def leave(self) -> None:
+        """End here, and stay in the store as a run whose process died."""
+        self._recorder.release()
+        self.cancel()
+
     def _post(self, message: Message) -> None:
         self._mailbox.on_loop(lambda: self._mailbox.post(Letter(None, message)))
 

@@ -101,6 +101,11 @@ class _Agent(_Front[OutputT]):
         # Cancelled from this thread, since it may be the one that runs a request's loop.
         run_blocking(self._close(self._cancel_all()))
 
+    def _leave(self, request_id: str) -> None:
+        for actor in self._admission.open_actors():
+            if actor.handle.id == request_id:
+                actor.leave()
+
     def _cancel_all(self) -> list[Actor[Any]]:
         actors = self._admission.open_actors()
         for actor in actors:

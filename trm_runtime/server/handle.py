@@ -110,6 +110,13 @@ class RequestHandle(Generic[OutputT]):
                 finally:
                     del listeners[woken]
 
+    def _so_far(self) -> list[Signal]:
+        """Every signal until now, with each stretch of deltas as one."""
+        return [
+            Signal._from_fields(vars(each.first) | {"text": "".join(each.texts)}) if isinstance(each, _Deltas) else each
+            for each in self._log.copy()
+        ]
+
     async def _ended(self) -> None:
         woken = asyncio.get_running_loop().create_future()
         self._waiters[woken] = get_ident()

@@ -1,7 +1,6 @@
 """Tables, whether text or a sheet: where the header is, and which cell belongs to which column."""
 
 import csv
-import io
 import logging
 import re
 from collections import Counter
@@ -19,9 +18,28 @@ logger = logging.getLogger("trm_runtime.tables")
 _HEAD = 30  # the header is among this many rows
 _LONGEST_TITLE = 4  # rows, above a lone column with no blank row between
 _NAME = re.compile(r"(?:[^\W\d][\w-]* ?){1,3}")
+_USUAL_NAME = re.compile(
+    r"(?:\w+ )?(?:quer|text|input|question|prompt|task|problem|instruction|message|request)\w*(?: text)?"
+)
+_GREETING = re.compile("hello|hi|hey|help|thanks|test|ping")
 _LONE_CELL = re.compile(r'"((?:[^"]|"")*+)"[ \t]*$|.+', re.MULTILINE)
 
 csv.field_size_limit(2**31 - 1)
+
+
+class Cell(str):
+    """A cell's text, with the text that its row's id is made of, and the one that a spreadsheet shows."""
+
+    identity: str
+    shown: str
+
+    @classmethod
+    def of(cls, text: str, identity: str, shown: str | None = None) -> str:
+        if text == identity == (shown or text):
+            return text
+        cell = cls(text)
+        cell.identity, cell.shown = identity, shown or text
+        return cell
 
 
 def key(name: str) -> str:
@@ -57,7 +75,7 @@ def read_delimited(text: str, name: str, wanted: Collection[str], *, plain: bool
     ]
     if headers:
         _, width, delimiter = min(headers)
-        return to_records(_one_column(text) if width == -1 else _split(text, delimiter, name), name, wanted)
+        return to_records(_one_column(text, name) if width == -1 else _split(text, delimiter, name), name, wanted)
     for delimiter, head in heads.items():
         widths = [len(cells) for _, cells in head] or [1]
         is_table = Counter(widths).most_common(1)[0][0] > 1 or (widths[0] > 1 and not plain)
@@ -65,7 +83,7 @@ def read_delimited(text: str, name: str, wanted: Collection[str], *, plain: bool
             return to_records(_split(text, delimiter, name), name, wanted)
     if plain:
         return [(number, {"question": line.strip()}) for number, line in enumerate(text.split("\n"), 1) if line.strip()]
-    return to_records(_one_column(text), name, wanted)
+    return to_records(_one_column(text, name), name, wanted)
 
 
 def to_records(grid: Grid, name: str, wanted: Collection[str]) -> Records:
@@ -74,7 +92,7 @@ def to_records(grid: Grid, name: str, wanted: Collection[str]) -> Records:
     index = find_header(grid, wanted)
     if index is None:
         used = {place for _, cells in grid for place, cell in enumerate(cells) if cell}
-        if len(used) == 1 and not _NAME.fullmatch(max(grid[0][1])):
+        if len(used) == 1 and not _is_headed([max(cells) for _, cells in grid[:_HEAD]]):
             logger.warning(f"{name} seems to have no header, so its first line is read as a question.")
             return [(line, {"question": max(cells)}) for line, cells in grid]
         index = next((at for at, (_, cells) in enumerate(grid) if _filled(cells) > 1), 0)
@@ -90,11 +108,22 @@ def to_records(grid: Grid, name: str, wanted: Collection[str]) -> Records:
                 f"{fault}. Name every column, and quote a cell that holds a separator or a line break."
             )
     used = {place for _, cells in grid[index:] for place, cell in enumerate(cells) if cell}
-    columns = [(place, header[place] or f"column_{place + 1}") for place in sorted(used)]
+    columns = [(place, header[place].strip() or f"column_{place + 1}") for place in sorted(used)]
     require_distinct([column for _, column in columns], f"{name}, line {start},")
     return [
         (line, {column: cells[at] for at, column in columns}) for line, cells in rows if cells != header or width == 1
     ]
+
+
+def _is_headed(column: list[str]) -> bool:
+    """A question of a few words looks like a name too, and it is worse to lose one than to ask a header."""
+    first, *rest = (cell.lower() for cell in column)
+    if not _NAME.fullmatch(first) or _GREETING.fullmatch(first):
+        return False
+    stands_out = " " not in first and (
+        "_" in first or not any(" " not in each and _NAME.fullmatch(each) for each in rest)
+    )
+    return stands_out or bool(re.fullmatch(rf"(?!explain|define|describe|write|translate){_USUAL_NAME.pattern}", first))
 
 
 def require_distinct(columns: Sequence[str], where: str) -> None:
@@ -108,14 +137,21 @@ def _filled(cells: list[str]) -> int:
 
 
 def _rows(text: str, delimiter: str, **dialect: Any) -> Iterator[tuple[int, list[str]]]:
-    reader, line = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, **dialect), 1
+    lines = (found[0] for found in re.finditer(r".*\n|.+", text))
+    reader, line = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, **dialect), 1
     try:
         for row in reader:
-            if any(cells := [cell.strip() for cell in row]):
+            if any(cells := list(map(_trimmed, row))):
                 yield line, cells
             line = reader.line_num + 1
     except csv.Error:
         raise csv.Error(line) from None
+
+
+def _trimmed(cell: str) -> str:
+    """Only between quotes can a cell have an indent or a line break, and there they are meant."""
+    bare = cell.strip()
+    return Cell.of(cell, bare) if bare and ("\n" in bare or cell.startswith(("  ", "\t"))) else bare
 
 
 def _head(text: str, delimiter: str) -> Grid:
@@ -124,9 +160,13 @@ def _head(text: str, delimiter: str) -> Grid:
 
 def _split(text: str, delimiter: str, name: str) -> Grid:
     if delimiter == "\t":  # many programs write tabs and never quote
+        raw = list(_rows(text, delimiter, quoting=csv.QUOTE_NONE))
         with suppress(csv.Error):
-            return list(_rows(text, delimiter, strict=True))
-        return list(_rows(text, delimiter, quoting=csv.QUOTE_NONE))
+            quoted = list(_rows(text, delimiter, strict=True))
+            # If each line is a whole row, the quotes that would join lines are text.
+            if len(quoted) == len(raw) or len({len(cells) for _, cells in raw}) > 1:
+                return quoted
+        return raw
     try:
         return list(_rows(text, delimiter, strict=True))
     except csv.Error as line:
@@ -134,11 +174,14 @@ def _split(text: str, delimiter: str, name: str) -> Grid:
         raise InvalidRequest(f"{name}, line {line}, has a quote that does not end with its cell. {advice}.") from None
 
 
-def _one_column(text: str) -> Grid:
+def _one_column(text: str, name: str) -> Grid:
     """With one column nothing needs separating, so a comma is part of the question."""
     grid, line, position = [], 1, 0
     for found in _LONE_CELL.finditer(text):
         line, position = line + text.count("\n", position, found.start()), found.start()
-        if cell := (found[0] if found[1] is None else found[1].replace('""', '"')).strip():
+        if re.search(r'\n.*\d"\s*\Z', found[0]) and re.search(r"\.(?:tsv|tab|txt)\b", name.lower()):
+            doubt = f"{name}, line {line}, starts with a quote, and a later line ends in one: one question, or several?"
+            raise InvalidRequest(f"{doubt} Save it as .csv or .jsonl.")
+        if cell := found[0].strip() if found[1] is None else _trimmed(found[1].replace('""', '"')):
             grid.append((line, [cell]))
     return grid

@@ -1,29 +1,25 @@
 """A file of questions, read and checked whole before any call is paid for."""
 
-import ast
 import hashlib
 import json
 import logging
-import math
 import os
 import re
 from collections import Counter
-from collections.abc import Collection, Iterator
-from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import date
 from numbers import Number
-from pathlib import Path
 from typing import Any
 
 from trm_runtime.core.errors import InvalidRequest
-from trm_runtime.tables.decoding import decode, read_bytes
-from trm_runtime.tables.grids import Records, key, read_delimited, require_distinct
+from trm_runtime.tables.grids import Cell, Records, key
+from trm_runtime.tables.questions import Template, conversation, split, unpacked
+from trm_runtime.tables.records import read_records
 
 logger = logging.getLogger("trm_runtime.tables")
 _LONGEST = {"question": 4_000_000, "expected": 20_000}  # the runtime's limit, and what a check's environment holds
 _SHEET_ERROR = re.compile(r"#(?:N/A|REF!|VALUE!|DIV/0!|NAME\?|NUM!|NULL!|SPILL!)")
-_NOT_SPACE = re.compile(r"\S")
+_QUESTIONS = ["question", "prompt"]
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,6 +33,7 @@ class Row:
     expected: str | None
     fault: str | None
     accepted: tuple[str, ...] = ()  # each answer that counts as the expected one
+    context: dict[str, Any] = field(default_factory=dict)  # a conversation's `history` and `instructions`
 
 
 def read_rows(
@@ -46,23 +43,43 @@ def read_rows(
     expected: str | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
+    template: str | None = None,
 ) -> list[dict[str, Any]]:
     """Each row's own columns, its `question`, and its `expected` if the file has that column.
 
     `column` and `expected` name those columns where they are called otherwise.
+    `template` builds the question from several, as "{stem}\\n{choices}" does.
     """
-    name = os.fspath(path)
-    rows = to_rows(read_records(name, column, sheet, encoding), name, column, expected, graded=True)
-    roles = ({"question": row.question} | _expected_of(row) for row in rows)
+    rows = load_rows(os.fspath(path), column, expected, sheet, encoding, template, graded=True)
     return [
         {f"input_{name}" if key(name) in own else name: value for name, value in row.cells.items()} | own
-        for row, own in zip(rows, roles, strict=True)
+        for row, own in zip(rows, map(_roles_of, rows), strict=True)
     ]
 
 
-def _expected_of(row: Row) -> dict[str, Any]:
-    is_plain = row.accepted in ((), (row.expected,))
-    return {} if row.expected is None else {"expected": row.expected if is_plain else list(row.accepted)}
+def _roles_of(row: Row) -> dict[str, Any]:
+    system = [{"role": "system", "content": text}] if (text := row.context.get("instructions")) else []
+    messages = [*system, *row.context.get("history", ()), {"role": "user", "content": row.question}]
+    expected = row.expected if row.accepted in ((), (row.expected,)) else list(row.accepted)
+    return {"question": messages if row.context else row.question} | (
+        {} if expected is None else {"expected": expected}
+    )
+
+
+def load_rows(
+    name: str,
+    column: str | None,
+    expected: str | None,
+    sheet: str | None,
+    encoding: str | None,
+    template: str | None,
+    **grading: bool,
+) -> list[Row]:
+    if column and template is not None:
+        raise InvalidRequest("Give a column or a template for the questions, not both.")
+    form = None if template is None else Template(template)
+    records = read_records(name, form.columns if form else [key(column)] if column else _QUESTIONS, sheet, encoding)
+    return to_rows(records, name, column, expected, form, **grading)
 
 
 def to_rows(
@@ -70,6 +87,7 @@ def to_rows(
     name: str,
     column: str | None = None,
     expected: str | None = None,
+    template: Template | None = None,
     *,
     graded: bool = False,
     needs_expected: bool = False,
@@ -82,35 +100,71 @@ def to_rows(
         for each in cells:
             columns.setdefault(key(each), each)
     listing = ", ".join(map(repr, columns.values()))[:400]
-    roles = {"question": next((columns[each] for each in _wanted(column) if each in columns), None)}
-    if roles["question"] is None and len(columns) == 1 and not column:
-        (roles["question"],) = columns.values()
-        logger.warning(f"{name}: the questions are read from its only column, {listing}.")
-    if graded and (expected or needs_expected or "expected" in columns):
+    table = [{columns[key(heading)]: value for heading, value in cells.items()} for _, cells in records]
+    if template:
+        template.require(table, name, listing)
+    roles = {"question": "" if template else _question_column(columns, column, table[0], name)}
+    chats = [conversation(cells.get(roles["question"] or "")) for cells in table]
+    if graded and (expected or "expected" in columns):
         roles["expected"] = columns.get(key(expected or "expected"))
+    elif graded and (has_replies := any(split(chat)[2] for chat in chats if chat)) | needs_expected:
+        roles["expected"] = "" if has_replies else None
     for role, flag, wanted in [("question", "column", column), ("expected", "expected", expected)]:
         if roles.get(role, "") is None:
             lack = f"{name} has no column {wanted or role!r}. It has {listing}"
             raise InvalidRequest(f"{lack}. Name one with --{flag}, or with read_rows' {flag}=.")
-    if roles["question"] == roles.get("expected"):
+    if roles["question"] and roles["question"] == roles.get("expected"):
         raise InvalidRequest("The questions and the expected answers must be different columns.")
+    answers = [cells.get(roles.get("expected") or "") for cells in table]
     seen: Counter[str] = Counter()
-    rows = []
-    for line, given in records:
-        cells = {columns[key(heading)]: value for heading, value in given.items()}
-        texts = {role: _text(cells.get(source or "")) for role, source in roles.items()}
-        accepted = _accepted(cells.get(roles["expected"] or "")) if "expected" in roles else ()
-        if accepted and not texts["expected"]:
-            texts["expected"] = json.dumps(accepted, ensure_ascii=False)
-        fault = next(filter(None, (_fault(role, text) for role, text in texts.items())), None)
-        # A column that bears its role's name is written once, in that role.
-        cells = {c: v for c, v in cells.items() if roles.get(key(c)) != c or (v and not texts[key(c)])}
-        seen[content := digest(cells, texts)] += 1
-        row_id = digest(content, seen[content])
-        rows.append(Row(row_id, line, cells, texts["question"], texts.get("expected"), fault, accepted))
+    rows = [
+        _row(line, cells, roles, template, chat, answer, seen)
+        for (line, _), cells, chat, answer in zip(
+            records, table, chats, template.letters(table, answers, name) if template else answers, strict=True
+        )
+    ]
     if all(row.fault for row in rows):
         raise InvalidRequest(f"{name} has no row that can be asked. Line {rows[0].line}: {rows[0].fault}")
     return rows
+
+
+def _question_column(columns: dict[str, str], column: str | None, first: dict[str, Any], name: str) -> str | None:
+    if column:
+        return columns.get(key(column))
+    if usual := next((columns[each] for each in _QUESTIONS if each in columns), None):
+        return usual
+    if len(columns) == 1:
+        (only,) = columns.values()
+        logger.warning(f"{name}: the questions are read from its only column, {only!r:.400}.")
+        return only
+    chats = [heading for heading, value in first.items() if conversation(value)]
+    return chats[0] if len(chats) == 1 else columns.get("messages") if chats else None
+
+
+def _row(
+    line: int,
+    cells: dict[str, Any],
+    roles: dict[str, str | None],
+    template: Template | None,
+    chat: list[dict[str, Any]] | None,
+    answer: Any,
+    seen: Counter[str],
+) -> Row:
+    question, context, reply = split(chat) if chat else (cells.get(roles["question"] or ""), {}, None)
+    question, fault = template.fill(cells) if template else (question, None)
+    texts, accepted = {"question": _text(question)}, tuple[str, ...]()
+    if "expected" in roles:
+        accepted = _accepted(answer := answer if roles["expected"] else reply)
+        texts["expected"] = _text(answer) or (json.dumps(accepted, ensure_ascii=False) if accepted else "")
+    fault = fault or next(filter(None, (_fault(role, text) for role, text in texts.items())), None)
+    # A column that bears its role's name is written once, in that role.
+    cells = {c: v for c, v in cells.items() if roles.get(key(c)) != c or (v and not texts[key(c)])}
+    identities = ({name: getattr(value, "identity", value) for name, value in each.items()} for each in (cells, texts))
+    seen[content := digest(*identities, *context.items())] += 1
+    cells, texts = ({name: str(v) if isinstance(v, Cell) else v for name, v in each.items()} for each in (cells, texts))
+    return Row(
+        digest(content, seen[content]), line, cells, texts["question"], texts.get("expected"), fault, accepted, context
+    )
 
 
 def digest(*values: object) -> str:
@@ -121,22 +175,18 @@ def digest(*values: object) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
-def _wanted(column: str | None) -> list[str]:
-    return [key(column)] if column else ["question", "prompt"]
-
-
 def _text(value: object) -> str:
     if isinstance(value, int | float):
         return json.dumps(value) if value == value else ""  # a DataFrame's empty cell is NaN
-    return str(value) if isinstance(value, str | Number | date) else ""
+    return value if isinstance(value, Cell) else str(value) if isinstance(value, str | Number | date) else ""
 
 
 def _accepted(value: Any) -> tuple[str, ...]:
     """Of a value, a list, or an object around a list as TriviaQA's and SQuAD's are. A cell can hold a list as text."""
-    if isinstance(value, str) and re.fullmatch(r"""\[\s*["'].{0,20000}["']\s*]""", value, re.DOTALL):
-        for read in (json.loads, ast.literal_eval):
-            with suppress(ValueError, SyntaxError, TypeError, RecursionError):
-                return tuple(dict.fromkeys((value, *_accepted(list(read(value))))))
+    if isinstance(value, Cell):
+        return tuple(dict.fromkeys((*_accepted(str(value)), value.shown)))
+    if isinstance(value, str) and isinstance(items := unpacked(value), list):
+        return tuple(dict.fromkeys((value, *_accepted(items))))
     if isinstance(value, dict):
         value = [value.get(name) for name in ("value", "aliases", "text")]
     if isinstance(value, list | tuple | set) or getattr(value, "ndim", 0) > 0:
@@ -153,65 +203,3 @@ def _fault(role: str, text: str) -> str | None:
     if _SHEET_ERROR.fullmatch(text):
         return f"{what} is the spreadsheet error {text}."
     return f"{what} holds a character that is not text." if re.search("[\0\ud800-\udfff]", text) else None
-
-
-def read_records(name: str, column: str | None, sheet: str | None, encoding: str | None) -> Records:
-    wanted, extension = _wanted(column), Path(name).suffix.lower().replace(" ", "")
-    data = read_bytes(name)
-    if extension in (".xlsx", ".xlsm") or data.startswith(b"PK\x03\x04"):
-        from trm_runtime.tables.workbook import read_workbook
-
-        return read_workbook(data, name, wanted, sheet)
-    if sheet:
-        raise InvalidRequest(f"--sheet is for workbooks, and {name} is none.")
-    if extension in (".json", ".jsonl", ".ndjson"):
-        return _read_json(_tidy_text(data, name, encoding), name, wanted)
-    if extension in (".csv", ".tsv", ".tab", ".txt"):
-        return read_delimited(_tidy_text(data, name, encoding), name, wanted, plain=extension == ".txt")
-    raise InvalidRequest(f"{name} is of no known kind. Save it as .csv, .tsv, .txt, .jsonl, .json or .xlsx.")
-
-
-def _tidy_text(data: bytes, name: str, encoding: str | None) -> str:
-    text = decode(data, name, encoding, "Save it as UTF-8, or give its --encoding")
-    # Files that were joined have a mark at the start of each part.
-    text = re.sub(r"\r+\n|\r", "\n", text).replace("\n\ufeff", "\n")
-    fenced = re.fullmatch(r"```\w*(\n.*\n)```\s*", text, re.DOTALL)  # as a chat model writes a file
-    return fenced[1] if fenced else text
-
-
-def _read_json(text: str, name: str, wanted: Collection[str]) -> Records:
-    """Lines of JSON, one list, or an object around one list. The items of a list are numbered from 1."""
-    items = list(_json_values(text, name))
-    if len(items) == 1:
-        whole = items[0][1]
-        if isinstance(whole, dict) and not any(key(k) in wanted and not isinstance(v, list) for k, v in whole.items()):
-            lists = [value for value in whole.values() if isinstance(value, list)]
-            whole = lists[0] if len(lists) == 1 else whole
-        items = list(enumerate(whole, 1)) if isinstance(whole, list) else items
-    records = [(line, item if isinstance(item, dict) else {"question": item}) for line, item in items]
-    for line, cells in records:
-        require_distinct(list(cells), f"{name}, line {line},")
-    return [(line, cells) for line, cells in records if any(value not in (None, "") for value in cells.values())]
-
-
-def _json_values(text: str, name: str) -> Iterator[tuple[int, Any]]:
-    def whole(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        if len(found := dict(pairs)) < len(pairs):
-            require_distinct([column for column, _ in pairs], f"{name}, line {line},")
-        return found
-
-    def number(digits: str) -> float | str:
-        return value if math.isfinite(value := float(digits)) else digits
-
-    decoder = json.JSONDecoder(object_pairs_hook=whole, parse_float=number, parse_constant=lambda _: None, strict=False)
-    line, start, end = 1, 0, 0
-    while found := _NOT_SPACE.search(text, end):
-        line, start = line + text.count("\n", start, found.start()), found.start()
-        try:
-            value, end = decoder.raw_decode(text, start)
-        except InvalidRequest:
-            raise
-        except (ValueError, RecursionError) as error:
-            where, cause = getattr(error, "lineno", line), getattr(error, "msg", "a value is too large")
-            raise InvalidRequest(f"{name}, line {where}, is not valid JSON: {cause}.") from None
-        yield line, value

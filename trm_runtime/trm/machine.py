@@ -7,6 +7,7 @@ from trm_runtime.core.chat import IF_USED, ChatMessage, Reply
 from trm_runtime.core.directives import CallLLMStream
 from trm_runtime.core.machine import Machine, Outcome, Transition
 from trm_runtime.core.messages import LLMResult, NestedResult, Start, Stop, ToolResult
+from trm_runtime.reading.code import code_in, document_in
 from trm_runtime.reading.quotations import second_score
 from trm_runtime.trm import act, reasoning, supervision
 from trm_runtime.trm.act import ACTState, Attempt
@@ -69,6 +70,7 @@ class TRMMachine(Machine):
     early_halt: bool = True
     votes: int | None = field(default=None, metadata=IF_USED)
     _has_writer: bool = field(default=False, metadata=IF_USED)
+    _takes: str | None = field(default=None, metadata=IF_USED)  # the part of a reply that is the answer, if not all
 
     initial_answer: str | None = None
     phase: str | None = None
@@ -173,7 +175,10 @@ class TRMMachine(Machine):
         return self
 
     def _judge(self, message: LLMResult) -> Self:
-        reply, machine = message.reply, self._adopt(message.reply.text)
+        reply = message.reply
+        if self._takes and message.call_id:  # a draft that was given is taken as it is
+            reply = replace(reply, text=(code_in if self._takes == "code" else document_in)(reply.text, self.question))
+        machine = self._adopt(reply.text)
         turns = self.attempts[-1].tool_turns if self.attempts else ()
         if isinstance(message, NestedResult):
             turns += message.state._tool_turns()

@@ -7,8 +7,7 @@ import signal
 import subprocess
 from contextlib import suppress
 
-from trm_runtime import Verdict
-from trm_runtime.cli.arguments import UsageError
+from trm_runtime import InvalidRequest, Verdict
 
 _KEPT_BYTES = 4000  # of the output's start, and as many of its end
 _MAX_QUESTION_BYTES = 100_000  # what an environment variable can safely hold
@@ -51,11 +50,11 @@ class CommandCheck:
 
     def __init__(self, command: str, timeout: float) -> None:
         if not command.strip():
-            raise UsageError("--check needs a command.")
+            raise InvalidRequest("--check needs a command.")
         if os.name == "posix" and (program := re.match(r"\s*([\w./+-]+)(?:\s|$)(?!\s*\()", command)):
             found = subprocess.run(["sh", "-c", 'command -v -- "$0"', program[1]], capture_output=True)
             if found.returncode or ("/" in program[1] and not os.access(program[1], os.X_OK)):
-                raise UsageError(f"--check: the command {program[1]} was not found, or cannot be run.")
+                raise InvalidRequest(f"--check: the command {program[1]} was not found, or cannot be run.")
         self.command, self._timeout = command, timeout
 
     async def __call__(self, question: str, answer: str, **variables: str) -> Verdict:

@@ -1,0 +1,39 @@
+"""Errors in OpenAI's shape."""
+
+import json
+from typing import Any
+
+from starlette.responses import Response
+
+from trm_runtime import AgentError
+
+# Any other reason is the fault of the model behind the agent.
+_STATUS = {"invalid": 400, "context_length": 400, "bad_request": 400, "too_large": 400, "cancelled": 409}
+_STATUS |= {"busy": 429, "rate_limit": 429, "disconnected": 503, "stalled": 504, "budget_exhausted": 504}
+_STATUS |= dict.fromkeys(("check_error", "hook_error", "machine_error", "store_error", "unknown_price", "error"), 500)
+_TYPES = {401: "authentication_error", 403: "permission_error", 429: "rate_limit_error"}
+
+
+class Refusal(Exception):
+    def __init__(self, status: int, message: str, code: str | None = None, param: str | None = None) -> None:
+        self.status = status
+        kind = _TYPES.get(status, "invalid_request_error" if status < 500 else "server_error")
+        self.error = {"message": message, "type": kind, "param": param, "code": code}
+
+    @classmethod
+    def of(cls, error: AgentError) -> "Refusal":
+        code = "context_length_exceeded" if error.reason == "context_length" else error.reason
+        return cls(_STATUS.get(error.reason, 502), str(error), code)
+
+    def response(self) -> Response:
+        # A run has made its own retries, and a client's would pay for all of it again.
+        headers = {"retry-after": "2"} if self.error["code"] == "busy" else {"x-should-retry": "false"}
+        return json_response(
+            {"error": self.error},
+            self.status,
+            headers | {"www-authenticate": "Bearer"} if self.status == 401 else headers,
+        )
+
+
+def json_response(value: Any, status: int = 200, headers: dict[str, str] | None = None) -> Response:
+    return Response(json.dumps(value), status, headers, "application/json")

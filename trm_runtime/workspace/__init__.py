@@ -1,0 +1,1 @@
+"""A user's shell commands and files, as a loop uses them."""
