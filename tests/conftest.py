@@ -1,5 +1,6 @@
 import asyncio
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -29,6 +30,7 @@ def _no_outside_world(monkeypatch):
     for name in list(os.environ):
         if name.startswith(("OPENAI_", "AZURE_OPENAI_", "ANTHROPIC_", "TEMPORAL_", "OTEL_")) or name in (
             "TRM_MODEL",
+            "TRM_API_KEY",
             "FORCE_COLOR",
         ):
             monkeypatch.delenv(name)
@@ -138,6 +140,17 @@ def trm(python, _warm):
         return python("-m", "trm_runtime.cli", *args, env=env, cwd=cwd, timeout=timeout, **options)
 
     return run
+
+
+@pytest.fixture
+def browser():
+    playwright = pytest.importorskip("playwright.sync_api")
+    program = shutil.which("chromium") or pytest.skip("chromium is not installed")
+    quiet = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
+    with playwright.sync_playwright() as driver:
+        browser = driver.chromium.launch(executable_path=program, args=[*quiet, "--disable-sync", "--no-first-run"])
+        yield browser
+        browser.close()
 
 
 def _from_environment(name):

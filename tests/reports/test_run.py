@@ -1,5 +1,4 @@
 import os
-import shutil
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -87,17 +86,6 @@ def page_of(tmp_path):
         return path
 
     return write
-
-
-@pytest.fixture
-def browser():
-    playwright = pytest.importorskip("playwright.sync_api")
-    program = shutil.which("chromium") or pytest.skip("chromium is not installed")
-    quiet = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
-    with playwright.sync_playwright() as driver:
-        browser = driver.chromium.launch(executable_path=program, args=[*quiet, "--disable-sync", "--no-first-run"])
-        yield browser
-        browser.close()
 
 
 def look_at(browser, path):

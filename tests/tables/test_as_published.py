@@ -168,7 +168,7 @@ def test_no_text_and_no_row_is_lost(read, name, text, questions):
 
 
 def test_quotes_that_may_join_the_lines_of_one_column_are_refused(read):
-    with pytest.raises(InvalidRequest, match="line 2.*one question, or several"):
+    with pytest.raises(InvalidRequest, match=r"line 2.*one question, or several"):
         read("q.tsv", 'question\n"Hi is?\nWhy?\nHow long is 5"\n')
 
 

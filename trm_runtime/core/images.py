@@ -24,7 +24,7 @@ def image_url(image: object, *, reads_files: bool) -> str:
             raise ValueError("is damaged: its data is not base64") from None
     elif isinstance(image, bytes | bytearray | memoryview):
         data = bytes(image)
-    elif isinstance(image, str | os.PathLike) and reads_files:
+    elif isinstance(image, str | os.PathLike) and reads_files and not re.match("(?i)https?://|data:", str(image)):
         data = _read(image)
     else:
         raise ValueError(f"must be {'a path, bytes or ' * reads_files}an http, https or data URL")

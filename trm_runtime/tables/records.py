@@ -13,6 +13,7 @@ from typing import Any
 from trm_runtime.core.errors import InvalidRequest
 from trm_runtime.tables.decoding import LARGEST_TABLE, decode, read_bytes, read_stream, too_large
 from trm_runtime.tables.grids import Records, key, read_delimited, require_distinct
+from trm_runtime.tables.questions import conversation
 
 _NOT_SPACE = re.compile(r"\S")
 
@@ -94,7 +95,7 @@ def _read_json(text: str, name: str, wanted: Collection[str]) -> Records:
         whole = items[0][1]
         if isinstance(whole, dict) and not any(key(k) in wanted and not isinstance(v, list) for k, v in whole.items()):
             lists = [value for value in whole.values() if isinstance(value, list)]
-            whole = lists[0] if len(lists) == 1 else whole
+            whole = lists[0] if len(lists) == 1 and not conversation(lists[0]) else whole
         items = list(enumerate(whole, 1)) if isinstance(whole, list) else items
     records = [(line, item if isinstance(item, dict) else {"question": item}) for line, item in items]
     for line, cells in records:

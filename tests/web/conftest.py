@@ -1,0 +1,47 @@
+import asyncio
+import os
+import re
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+
+@pytest.fixture
+async def host():
+    """Serves an ASGI app on this loop, and gives its URL."""
+    uvicorn, running = pytest.importorskip("uvicorn"), []
+
+    def start(app):
+        listener = socket.create_server(("127.0.0.1", 0))
+        server = uvicorn.Server(uvicorn.Config(app, log_config=None, ws="none", timeout_graceful_shutdown=1))
+        running.append((server, asyncio.create_task(server._serve([listener]))))
+        return f"http://127.0.0.1:{listener.getsockname()[1]}"
+
+    yield start
+    for server, task in running:
+        server.should_exit = True
+        await task
+
+
+@pytest.fixture
+def trm_serve(tmp_path):
+    """Starts the command on a free port, and gives its process and URL."""
+    pytest.importorskip("uvicorn")
+    processes = []
+
+    def start(*options, **variables):
+        command = [sys.executable, "-m", "trm_runtime.cli", "serve", "--port", "0", *map(str, options)]
+        environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[1])} | variables
+        processes.append(subprocess.Popen(command, cwd=tmp_path, env=environment, stderr=subprocess.PIPE, text=True))
+        line = processes[-1].stderr.readline()
+        url = re.search(r"http://[\d.:]+", line)
+        assert url, line
+        return processes[-1], url[0]
+
+    yield start
+    for process in processes:
+        with process:
+            process.kill()

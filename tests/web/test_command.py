@@ -1,0 +1,124 @@
+import os
+import shutil
+import signal
+import subprocess
+import time
+
+import openai
+import pytest
+from calling import asking_for
+from loopback import HANG, Response, chunk, streamed
+
+MARKUP = "<img src=x onerror=alert(1)><script>alert(1)</script>"
+PAYING = """
+from pathlib import Path
+from calling import calling_model
+from trm_runtime import TRM, AgentServer, Tool
+
+def pay(to: str) -> str:
+    Path(f"paid-{len(to)}").touch()
+    return "paid"
+
+agent = AgentServer(TRM(tools=[Tool(pay, approval=True)]), model=calling_model())
+"""
+
+
+def judged(request):
+    return "SCORE: 1.0" if "SCORE" in request.prompt else '{"city": "Paris"}'
+
+
+def until(condition):
+    deadline = time.monotonic() + 60
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+
+
+def test_langchain_streams_and_gets_typed_output_and_plain_makes_one_call(serve, trm_serve):
+    langchain = pytest.importorskip("langchain_openai")
+    _, url = trm_serve("--base-url", (server := serve(judged)).url)
+    chat, plain = (
+        langchain.ChatOpenAI(model=name, base_url=f"{url}/v1", api_key="-", max_tokens=9) for name in ("trm", "plain")
+    )
+    assert (plain.invoke("A title?").content, len(server.requests)) == ('{"city": "Paris"}', 1)
+    assert "".join(each.content for each in chat.stream("Where?")) == '{"city": "Paris"}'
+    schema = {"title": "Place", "type": "object", "properties": {"city": {"type": "string"}}, "required": ["city"]}
+    assert chat.with_structured_output(schema).invoke("Where?") == {"city": "Paris"}
+
+
+def test_llm_holds_a_conversation(serve, trm_serve, tmp_path):
+    program = shutil.which("llm") or pytest.skip("llm is not installed")
+    _, url = trm_serve("--base-url", (server := serve(judged)).url)
+    (tmp_path / "extra-openai-models.yaml").write_text(f"- model_id: trm\n  model_name: trm\n  api_base: {url}/v1\n")
+    options = {"env": os.environ | {"LLM_USER_PATH": str(tmp_path)}, "stdin": subprocess.DEVNULL, "text": True}
+    subprocess.run([program, "-m", "trm", "I am Al."], capture_output=True, check=True, **options)
+    done = subprocess.run([program, "-c", "--usage", "Where?"], capture_output=True, **options)
+    assert (done.stdout.strip(), "20 input, 10 output" in done.stderr) == ('{"city": "Paris"}', True)
+    assert "I am Al." in server.requests[2].prompt
+
+
+def test_a_background_run_survives_kill_9_and_repeats_only_the_call_in_flight(serve, trm_serve):
+    server = serve(["the answer", Response([HANG]), "SCORE: 1.0"])
+    process, url = trm_serve(*(options := ("--base-url", server.url, "--store", "runs.db")))
+    with openai.OpenAI(base_url=f"{url}/v1", api_key="-") as client:
+        run = client.responses.create(model="trm", input="q", background=True)
+    until(lambda: len(server.requests) == 2)
+    process.kill()
+    process.wait()
+    for _ in range(2):  # carried on, and then read from the store
+        with openai.OpenAI(base_url=f"{trm_serve(*options)[1]}/v1", api_key="-") as client:
+            until(lambda: client.responses.retrieve(run.id).status == "completed")
+            assert (client.responses.retrieve(run.id).output_text, len(server.requests)) == ("the answer", 3)
+
+
+def test_sigterm_lets_a_run_finish(serve, trm_serve):
+    process, url = trm_serve("--base-url", serve([Response([1, *streamed("whole").parts]), "SCORE: 1.0"]).url)
+    with openai.OpenAI(base_url=f"{url}/v1", api_key="-") as client:
+        stream = client.chat.completions.create(model="trm", messages=[{"role": "user", "content": "q"}], stream=True)
+        process.send_signal(signal.SIGTERM)
+        assert ("".join(each.choices[0].delta.content or "" for each in stream), process.wait()) == ("whole", 0)
+
+
+def test_any_host_but_loopback_needs_a_key_or_the_flag(trm):
+    pytest.importorskip("uvicorn")
+    done = trm("serve", "--host", "0.0.0.0", "--base-url", "http://unused.invalid/v1")
+    assert (done.returncode, "TRM_API_KEY" in done.stderr, "--open" in done.stderr) == (2, True, True)
+
+
+def test_a_person_signs_in_asks_approves_and_denies_by_keyboard(trm_serve, browser, tmp_path):
+    (tmp_path / "paying.py").write_text(PAYING)
+    _, url = trm_serve("--agent", "paying.py:agent", TRM_API_KEY="the-key")
+    page, asked, complaints = browser.new_page(viewport={"width": 340, "height": 700}), [], []
+    page.goto(url)
+    page.on("request", lambda request: asked.append(request.url))
+    page.on("console", lambda message: complaints.append(message.text))
+    page.fill("[name=key]", "the-key")
+    page.keyboard.press("Enter")
+    page.fill("textarea", asking_for(("pay", {"to": MARKUP}), ("pay", {"to": "Al"})))
+    page.wait_for_load_state()
+    page.keyboard.press("Control+Enter")
+    page.get_by_role("button", name="Deny").nth(1).press("Enter")
+    until(lambda: page.get_by_role("button", name="Approve").count() == 1)
+    assert page.evaluate("document.documentElement.scrollWidth") <= 340 and not list(tmp_path.glob("paid-*"))
+    page.get_by_role("button", name="Approve").press("Enter")
+    page.get_by_text("accepted", exact=False).first.wait_for()
+    assert [each.name for each in tmp_path.glob("paid-*")] == [f"paid-{len(MARKUP)}"]
+    assert (MARKUP in page.inner_text("main"), page.locator("main img, main script").count(), complaints) == (
+        True,
+        0,
+        [],
+    )
+    assert all(each.startswith(url) for each in asked)
+
+
+def test_a_draft_shows_while_it_is_written_and_can_be_cancelled(serve, trm_serve, browser):
+    server = serve(["first words", "SCORE: 0.3", Response([1, chunk("second thoughts"), HANG])])
+    page = browser.new_page()
+    page.goto(trm_serve("--base-url", server.url)[1])
+    page.fill("textarea", "q")
+    page.get_by_role("button", name="Ask").click()
+    page.get_by_text("second thoughts").wait_for()
+    assert "first words" in page.inner_text("main") and "0.30" in page.inner_text("main")
+    page.get_by_role("button", name="Cancel").click()
+    page.get_by_text("cancelled").first.wait_for()
+    assert server.requests[-1].closed.wait(30)
