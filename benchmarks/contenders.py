@@ -51,6 +51,31 @@ def plain_sdk(url, model, size):
     return request
 
 
+def responses_sdk(url, model, size):
+    from openai import AsyncOpenAI
+
+    client = AsyncOpenAI(base_url=url)
+
+    async def request():
+        stream = await client.responses.create(model=model, input=QUESTION, stream=True)
+        return "".join([event.delta async for event in stream if event.type == "response.output_text.delta"])
+
+    return request
+
+
+def anthropic_sdk(url, model, size):
+    from anthropic import AsyncAnthropic
+
+    client = AsyncAnthropic(base_url=url.removesuffix("/v1"), api_key="unused")
+
+    async def request():
+        messages = [{"role": "user", "content": QUESTION}]
+        stream = await client.messages.create(model=model, messages=messages, max_tokens=1000, stream=True)
+        return "".join([event.delta.text async for event in stream if event.type == "content_block_delta"])
+
+    return request
+
+
 def loop_by_hand(url, model, size):
     call = plain_sdk(url, model, size)
 
@@ -113,11 +138,11 @@ def pydantic_ai(url, model, size):
     return request
 
 
-def trm_runtime(url, model, size, *, refine=False, store=None):
+def trm_runtime(url, model, size, *, refine=False, store=None, given=None):
     from trm_runtime import TRM, AgentPool, ChainOfThought, OpenAIModel
 
     strategy = TRM() if refine else ChainOfThought()
-    pool = AgentPool(strategy, size=size, model=OpenAIModel(model, base_url=url), store=store)
+    pool = AgentPool(strategy, size=size, model=given or OpenAIModel(model, base_url=url), store=store)
 
     async def request():
         handle = await pool.reason(QUESTION)
@@ -127,6 +152,26 @@ def trm_runtime(url, model, size, *, refine=False, store=None):
         return result.answer if refine else streamed
 
     return request
+
+
+def trm_responses(url, model, size):
+    from trm_runtime import OpenAIModel
+
+    return trm_runtime(url, model, size, given=OpenAIModel(model, base_url=url, api="responses"))
+
+
+def trm_anthropic(url, model, size):
+    from trm_runtime import AnthropicModel
+
+    return trm_runtime(
+        url, model, size, given=AnthropicModel(model, base_url=url.removesuffix("/v1"), api_key="unused")
+    )
+
+
+def trm_with_store(url, model, size):
+    from trm_runtime import SQLiteStore
+
+    return trm_runtime(url, model, size, store=SQLiteStore(Path.cwd() / "runs.db"))
 
 
 def trm_loop(url, model, size):

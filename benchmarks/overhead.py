@@ -1,6 +1,6 @@
 """What the runtime costs beside its peers, all in one run, on Linux. It takes about 15 minutes.
 
-    uv run --group peers --extra otel benchmarks/overhead.py [calls|loop|scale|length|memory|imports ...]
+    uv run --group peers --all-extras benchmarks/overhead.py [calls|formats|loop|scale|length|memory|imports ...]
 
 It prints Markdown tables, and `calls` redraws docs/overhead.svg.
 """
@@ -66,6 +66,19 @@ def calls(url):
     draw(loads)
 
 
+def formats(url):
+    pairs = {
+        "Responses": ("trm_responses", "responses_sdk"),
+        "Anthropic's Messages": ("trm_anthropic", "anthropic_sdk"),
+        "chat completions, with a store": ("trm_with_store", "plain_sdk"),
+    }
+    ms = cpu([name for pair in pairs.values() for name in pair], url, callers=10, each=20)
+    rows = [
+        [label, f"{ms[ours]:.1f} ({ms[ours] / ms[sdk]:.2f})", f"{ms[sdk]:.1f}"] for label, (ours, sdk) in pairs.items()
+    ]
+    table(f"ms of CPU per 200-token call, {BURST}", ["", "trm-runtime", "that provider's SDK"], rows)
+
+
 def loop(url):
     loads = cpu(LOOPS, url, callers=10, each=2), cpu(LOOPS, url, rounds=1, pause=20, callers=100)
     compare("ms of CPU per five-step request (share of the hand-written loop's)", LOOPS, "loop_by_hand", loads)
@@ -100,7 +113,7 @@ def imports(url):
         subprocess.run([sys.executable, *args], check=True, stdout=subprocess.DEVNULL)
         return time.perf_counter() - started
 
-    modules = "trm_runtime", "agents", "langgraph.graph", "pydantic_ai"
+    modules = "trm_runtime", "openai", "agents", "langgraph.graph", "pydantic_ai"
     commands = {f"import {name}": ("-c", f"import {name}") for name in modules}
     commands |= {"trm --help": ("-m", "trm_runtime.cli", "--help"), "": ("-c", "pass")}
     best = {label: min(seconds(*args) for _ in range(5)) for label, args in commands.items()}
@@ -125,7 +138,7 @@ def draw(loads):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (calls, loop, scale, length, memory, imports)}
+    parts = {part.__name__: part for part in (calls, formats, loop, scale, length, memory, imports)}
     if not parts.keys() >= set(sys.argv[1:]):
         sys.exit(__doc__)
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)

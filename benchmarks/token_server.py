@@ -5,6 +5,7 @@ runs all of its steps.
 """
 
 import asyncio
+import itertools
 import json
 import re
 import sys
@@ -14,8 +15,8 @@ HEAD = b"HTTP/1.1 200 OK\r\ncontent-type: text/event-stream\r\ntransfer-encoding
 WORDS = " Keep water, food and a charged lantern within reach. Check on your neighbours twice a day.\n"
 
 
-def frame(data: str) -> bytes:
-    event = f"data: {data}\n\n".encode()
+def frame(data: str, name: str = "") -> bytes:
+    event = ((f"event: {name}\n" if name else "") + f"data: {data}\n\n").encode()
     return b"%x\r\n%s\r\n" % (len(event), event)
 
 
@@ -34,6 +35,44 @@ def frames(count: int, last: str) -> list[bytes]:
     return [HEAD + chunk({"role": "assistant", "content": ""}) + body[0], *body[1:], ending]
 
 
+def typed(kind: str, **fields) -> bytes:
+    return frame(json.dumps({"type": kind, **fields}, separators=(",", ":")), kind)
+
+
+def texts(count: int, last: str) -> list[str]:
+    return [*itertools.islice(itertools.cycle(re.findall(r" \S+|\n", WORDS)), count - 1), last]
+
+
+@cache
+def response_frames(count: int, last: str) -> list[bytes]:
+    place = {"item_id": "msg_0123456789", "output_index": 0, "content_index": 0, "logprobs": []}
+    part = {"type": "output_text", "text": "".join(texts(count, last)), "annotations": []}
+    item = {"id": place["item_id"], "type": "message", "role": "assistant", "status": "completed", "content": [part]}
+    usage = {"input_tokens": 20, "output_tokens": count, "total_tokens": count + 20}
+    response = {"id": "resp_1", "object": "response", "model": "benchmark", "status": "in_progress", "output": []}
+    deltas = enumerate(texts(count, last))
+    return [
+        HEAD + typed("response.created", response=response),
+        *(typed("response.output_text.delta", **place, delta=text, sequence_number=n) for n, text in deltas),
+        typed("response.output_item.done", output_index=0, item=item),
+        typed("response.completed", response=response | {"status": "completed", "output": [item], "usage": usage}),
+        b"0\r\n\r\n",
+    ]
+
+
+@cache
+def message_frames(count: int, last: str) -> list[bytes]:
+    message = {"id": "msg_1", "type": "message", "role": "assistant", "model": "benchmark", "content": []}
+    return [
+        HEAD + typed("message_start", message=message | {"usage": {"input_tokens": 20, "output_tokens": 1}}),
+        typed("content_block_start", index=0, content_block={"type": "text", "text": ""}),
+        *(typed("content_block_delta", index=0, delta={"type": "text_delta", "text": t}) for t in texts(count, last)),
+        typed("content_block_stop", index=0),
+        typed("message_delta", delta={"stop_reason": "end_turn"}, usage={"output_tokens": count}),
+        typed("message_stop") + b"0\r\n\r\n",
+    ]
+
+
 class Connection(asyncio.Protocol):
     def connection_made(self, transport) -> None:
         self.transport, self.buffer, self.loop = transport, b"", asyncio.get_running_loop()
@@ -47,10 +86,11 @@ class Connection(asyncio.Protocol):
         count, pause = map(int, re.search(rb'"model": ?"(\d+)-(\d+)"', body).groups())
         draft = max(map(int, re.findall(rb"draft(\d)", body)), default=0)
         last = f"\nSCORE: 0.{draft}" if b"SCORE: <" in body else f" draft{draft + (b'Analyse' not in body)}"
+        build = response_frames if b"/responses" in head else message_frames if b"/messages" in head else frames
         if pause and b"warm up" not in body:
-            self.send(frames(count, last), 0, self.loop.time(), pause / 1000)
+            self.send(build(count, last), 0, self.loop.time(), pause / 1000)
         else:
-            self.transport.write(b"".join(frames(count, last)))
+            self.transport.write(b"".join(build(count, last)))
 
     def send(self, parts: list[bytes], index: int, due: float, pause: float) -> None:
         if index < len(parts) and not self.transport.is_closing():

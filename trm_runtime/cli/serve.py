@@ -23,6 +23,7 @@ def serve(args: Namespace) -> int:
         key = os.environ.get("TRM_API_KEY", "").strip() or None
         app = create_app(_agents(args), api_key=key, allowed_hosts=args.allow_host)
     with _listener(args, has_key=bool(key)) as listener:
+        listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # or a small chunk waits 40 ms
         host, port = listener.getsockname()[:2]
         url = f"http://{f'[{host}]' if ':' in host else host}:{port}"
         say(f"Serving at {url}, and OpenAI's API at {url}/v1")

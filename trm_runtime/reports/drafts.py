@@ -76,7 +76,8 @@ def changes(old: str, new: str, patterns: tuple[str, ...] = _IN_TEXT) -> list[tu
     else:
         return None
     matcher = SequenceMatcher(None, before, after, autojunk=len(after) > _MOST_PIECES / 8)
-    if matcher.ratio() < _ALIKE and len(before) + len(after) > 20:
+    kept = sum(block.size for block in matcher.get_matching_blocks())
+    if matcher.ratio() < _ALIKE and kept < 0.6 * min(len(before), len(after)) and len(before) + len(after) > 20:
         return None
     pieces = []
     for action, start, end, new_start, new_end in matcher.get_opcodes():
