@@ -1,12 +1,14 @@
 import asyncio
 import os
 import shutil
+import socket
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
 import pytest
+import real_servers
 from hypothesis import HealthCheck, settings
 from loopback import Loopback
 from opentelemetry import logs, metrics, trace
@@ -78,6 +80,23 @@ def serve():
     yield start
     for server in servers:
         server.close()
+
+
+@pytest.fixture
+async def host():
+    """Serves an ASGI app on this loop, and gives its URL."""
+    uvicorn, running = pytest.importorskip("uvicorn"), []
+
+    def start(app):
+        listener = socket.create_server(("127.0.0.1", 0))
+        server = uvicorn.Server(uvicorn.Config(app, log_config=None, ws="none", timeout_graceful_shutdown=1))
+        running.append((server, asyncio.create_task(server._serve([listener]))))
+        return f"http://127.0.0.1:{listener.getsockname()[1]}"
+
+    yield start
+    for server, task in running:
+        server.should_exit = True
+        await task
 
 
 @pytest.fixture
@@ -178,14 +197,21 @@ def large_gguf():
     return _from_environment("TRM_TEST_LARGE_GGUF")
 
 
-@pytest.fixture
-def llama_url():
+@pytest.fixture(scope="session")
+def llama_url(tmp_path_factory):
     """The URL of a llama.cpp server whose model can call tools."""
-    return _from_environment("TRM_TEST_LLAMA_URL")
+    with real_servers.llama_cpp(_from_environment("TRM_TEST_TOOL_GGUF"), tmp_path_factory.mktemp("llama")) as url:
+        yield url
+
+
+@pytest.fixture(scope="session")
+def ollama_url(tmp_path_factory):
+    with real_servers.ollama(_from_environment("TRM_TEST_TOOL_GGUF"), tmp_path_factory.mktemp("ollama")) as url:
+        yield url
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
-        if {"gguf", "safetensors", "large_gguf", "llama_url"} & set(item.fixturenames):
+        if {"gguf", "safetensors", "large_gguf", "llama_url", "ollama_url"} & set(item.fixturenames):
             item.add_marker("real_model")

@@ -1,6 +1,7 @@
 """Each strategy on a real model behind llama.cpp. They assert what holds for any sane model, at temperature 0."""
 
 import json
+import sys
 
 from pydantic import BaseModel
 
@@ -11,7 +12,7 @@ def ask(model, strategy, question):
     options = {"temperature": 0, "max_tokens": 700}
     is_served = model.startswith("http")
     model = (
-        OpenAIModel(None, base_url=model, **options) if is_served else LocalModel(model, context_size=4096, **options)
+        OpenAIModel("served", base_url=model, **options) if is_served else LocalModel(model, context_size=4096, **options)
     )
     with AgentServer(strategy, model=model) as agent:
         return agent.reason_sync(question, timeout=600)
@@ -36,7 +37,7 @@ def test_a_chain_of_thought_has_steps_and_a_conclusion(large_gguf):
     assert "300" in result.answer and result.state.conclusion and result.steps >= 1
 
 
-def test_the_model_calls_a_tool_and_uses_its_result(llama_url):
+def test_the_model_calls_a_tool_and_uses_its_result(ollama_url):
     asked = []
 
     def count_in_stock(item: str) -> int:
@@ -44,7 +45,7 @@ def test_the_model_calls_a_tool_and_uses_its_result(llama_url):
         asked.append(item)
         return 4711
 
-    result = ask(llama_url, ReAct([count_in_stock]), "How many batteries are in stock? Use the tool.")
+    result = ask(ollama_url, ReAct([count_in_stock]), "How many batteries are in stock? Use the tool.")
     assert "batter" in asked[0].lower() and "4711" in result.answer.replace(",", "")
 
 
@@ -60,11 +61,20 @@ def test_the_command_runs_on_an_embedded_model(gguf, trm):
     assert done.returncode == 0 and "Paris" in json.loads(done.stdout)["answer"]
 
 
-def test_tools_a_check_and_typed_output_answer_a_question_and_a_follow_up(llama_url, python):
-    done = python("examples/weather_assistant.py", env={"OPENAI_BASE_URL": llama_url}, timeout=900)
+def test_tools_a_check_and_typed_output_answer_a_question_and_a_follow_up(ollama_url, python):
+    done = python("examples/weather_assistant.py", env={"OPENAI_BASE_URL": ollama_url, "TRM_MODEL": "served"}, timeout=900)
     assert done.stdout.count("Checked: True") == 2 and "sunday: 14 °C, 0 mm" in done.stdout, done
 
 
 def test_the_command_votes_on_an_embedded_model(gguf, trm):
     result = json.loads(trm("What is the capital of France?", "--model", gguf, "--json", timeout=600).stdout)
     assert "Paris" in result["answer"] and result["score_source"] == "agreement" and result["score"] > 0.5
+
+
+def test_a_broken_file_is_mended(large_gguf, trm, tmp_path):
+    (tmp_path / "shapes.py").write_text("def rectangle_area(width, height):\n    return width + height\n")
+    check = f"{sys.executable} -c 'from shapes import rectangle_area as area; assert area(3, 4) == 12'"
+    done = trm(
+        "Fix the bug.", "--edit", "shapes.py", "--check", check, "--model", large_gguf, cwd=tmp_path, timeout=600
+    )
+    assert done.returncode == 0 and "*" in (tmp_path / "shapes.py").read_text(), done

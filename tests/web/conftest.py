@@ -1,29 +1,10 @@
-import asyncio
 import os
 import re
-import socket
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
-
-
-@pytest.fixture
-async def host():
-    """Serves an ASGI app on this loop, and gives its URL."""
-    uvicorn, running = pytest.importorskip("uvicorn"), []
-
-    def start(app):
-        listener = socket.create_server(("127.0.0.1", 0))
-        server = uvicorn.Server(uvicorn.Config(app, log_config=None, ws="none", timeout_graceful_shutdown=1))
-        running.append((server, asyncio.create_task(server._serve([listener]))))
-        return f"http://127.0.0.1:{listener.getsockname()[1]}"
-
-    yield start
-    for server, task in running:
-        server.should_exit = True
-        await task
 
 
 @pytest.fixture

@@ -66,7 +66,8 @@ def _format(data: bytes) -> str:
 def _is_whole_png(data: bytes) -> bool:
     at = 8
     while (end := at + 8 + int.from_bytes(data[at : at + 4])) + 4 <= len(data):
-        if zlib.crc32(data[at + 4 : end]) != int.from_bytes(data[end : end + 4]):
+        is_needed = data[at + 4 : at + 5].isupper()  # decoders pass over damage in any other chunk
+        if is_needed and zlib.crc32(data[at + 4 : end]) != int.from_bytes(data[end : end + 4]):
             return False
         if data[at + 4 : at + 8] == b"IEND":
             return True

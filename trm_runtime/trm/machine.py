@@ -299,7 +299,7 @@ class TRMMachine(Machine):
 
     @property
     def _prompted_task(self) -> str:
-        return reasoning.task_prompt(self.question, self.criteria, self.output_schema)
+        return reasoning.task_prompt(self.question, self.criteria, self.output_schema, self._has_writer)
 
     @property
     def _last_reviewed(self) -> Attempt:

@@ -43,12 +43,14 @@ def shown(task: str, attempt: Attempt, **more: str | None) -> str:
     return sections(task, tool_results="\n".join(results), answer=attempt.answer, **more)
 
 
-def task_prompt(question: str, criteria: str | None, schema: dict[str, Any] | None) -> str:
+def task_prompt(question: str, criteria: str | None, schema: dict[str, Any] | None, has_writer: bool = False) -> str:
     parts = [question]
     if criteria:
         parts.append(f"The answer must meet these criteria:\n{criteria}")
     if schema is not None:
-        parts.append(f"Reply with JSON only, matching this JSON Schema:\n{json.dumps(schema, ensure_ascii=False)}")
+        # Told to reply with JSON, a small model skips its tools and makes the values up.
+        lead = "Call any tools that you need first. Then give your final answer as" if has_writer else "Reply with"
+        parts.append(f"{lead} JSON only, matching this JSON Schema:\n{json.dumps(schema, ensure_ascii=False)}")
     return "\n\n".join(parts)
 
 
