@@ -1,9 +1,11 @@
 """Run from outside the checkout, on the wheel alone: the library, its data files and the command all work."""
 
 import importlib.util
+import re
 import subprocess
 import sys
 from pathlib import Path
+from urllib.request import urlopen
 
 import trm_runtime
 from trm_runtime.testing import ScriptedModel
@@ -27,4 +29,13 @@ if __name__ == "__main__":
 
     no_model = trm("q")
     assert (no_model.returncode, no_model.stderr.count("\n")) == (1, 1) and "TRM_MODEL" in no_model.stderr
-    print("The wheel works.")
+
+    command = [Path(sys.executable).with_name("trm"), "serve", "--port", "0", "--agent", "installed:agent"]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, env={}) as server:
+        try:
+            url = re.findall(r"http://[\d.:]+", server.stderr.readline())[0]
+            assert b"Paris" in urlopen(f"{url}/v1/responses", b'{"model": "trm", "input": "q"}').read()
+            assert b"Recent runs" in urlopen(url).read() and urlopen(f"{url}/page.js").read()
+        finally:
+            server.terminate()
+    print("It works.")

@@ -68,7 +68,9 @@ def llama_cpp(model, folder):
         header = file.read(16 << 20).partition(b"tokenizer.chat_template")[2]
     template = header[12 : 12 + int.from_bytes(header[4:12], "little")]
     go_on = b"</tool_response>\\nNow give your final answer. Do not call the function again."
-    (folder / "chat.jinja").write_bytes(template.replace(b"</tool_response>", go_on).replace(b"tool_call>", b"function_call>"))
+    (folder / "chat.jinja").write_bytes(
+        template.replace(b"</tool_response>", go_on).replace(b"tool_call>", b"function_call>")
+    )
     port = free_port()
     options = ["--port", str(port), "-c", "2048", "-np", "1", "--jinja", "--chat-template-file", folder / "chat.jinja"]
     options += ["--host", "127.0.0.1", "--offline", "--temp", "0", "--alias", "served"]

@@ -12,7 +12,9 @@ def ask(model, strategy, question):
     options = {"temperature": 0, "max_tokens": 700}
     is_served = model.startswith("http")
     model = (
-        OpenAIModel("served", base_url=model, **options) if is_served else LocalModel(model, context_size=4096, **options)
+        OpenAIModel("served", base_url=model, **options)
+        if is_served
+        else LocalModel(model, context_size=4096, **options)
     )
     with AgentServer(strategy, model=model) as agent:
         return agent.reason_sync(question, timeout=600)
@@ -62,7 +64,9 @@ def test_the_command_runs_on_an_embedded_model(gguf, trm):
 
 
 def test_tools_a_check_and_typed_output_answer_a_question_and_a_follow_up(ollama_url, python):
-    done = python("examples/weather_assistant.py", env={"OPENAI_BASE_URL": ollama_url, "TRM_MODEL": "served"}, timeout=900)
+    done = python(
+        "examples/weather_assistant.py", env={"OPENAI_BASE_URL": ollama_url, "TRM_MODEL": "served"}, timeout=900
+    )
     assert done.stdout.count("Checked: True") == 2 and "sunday: 14 °C, 0 mm" in done.stdout, done
 
 

@@ -79,7 +79,11 @@ def test_the_example_commits_only_when_told_to(serve, python, repository, typed,
 
 def test_a_real_model_reads_the_change_and_commits(ollama_url, python, repository):
     done = python(
-        "examples/commit_message.py", repository, env={"OPENAI_BASE_URL": ollama_url, "TRM_MODEL": "served"}, input="y\n", timeout=900
+        "examples/commit_message.py",
+        repository,
+        env={"OPENAI_BASE_URL": ollama_url, "TRM_MODEL": "served"},
+        input="y\n",
+        timeout=900,
     )
     assert done.returncode == 0 and subjects(repository).count("\n") == 1, done
 

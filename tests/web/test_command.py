@@ -1,8 +1,10 @@
 import os
+import re
 import shutil
 import signal
 import subprocess
 import time
+from pathlib import Path
 
 import openai
 import pytest
@@ -122,3 +124,10 @@ def test_a_draft_shows_while_it_is_written_and_can_be_cancelled(serve, trm_serve
     page.get_by_role("button", name="Cancel").click()
     page.get_by_text("cancelled").first.wait_for()
     assert server.requests[-1].closed.wait(30)
+
+
+def test_the_manuals_examples_run(serve, trm_serve, python):
+    _, url = trm_serve("--base-url", serve(judged).url)
+    page = (Path(__file__).parents[2] / "docs" / "serve.md").read_text().replace("http://127.0.0.1:8000", url)
+    done = python("-c", "".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)))
+    assert (done.returncode, done.stdout.splitlines()[0]) == (0, '{"city": "Paris"} 1.0')
