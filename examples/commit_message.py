@@ -9,7 +9,7 @@ import json
 import os
 import sys
 
-from trm_runtime import TRM, AgentServer, MCPServer, ReAct, Verdict
+from trm_runtime import TRM, AgentServer, MCPServer, Verdict
 from trm_runtime.signals import ApprovalRequested
 
 
@@ -18,12 +18,17 @@ def is_a_subject_line(question: str, answer: str) -> Verdict:
     return Verdict(fits, "Reply with one line of at most 72 characters that says what changed, and nothing else.")
 
 
-def ask_the_user(asked: ApprovalRequested) -> bool:
-    print(f"Run {asked.name} with {json.dumps(asked.arguments)}? [y/N] ", end="", flush=True)
-    return sys.stdin.readline().strip().lower() == "y"
-
-
 def main(repository: str) -> None:
+    decisions = []
+
+    def ask_the_user(asked: ApprovalRequested) -> bool:
+        print(f"Run {asked.name} with {json.dumps(asked.arguments)}? [y/N] ", end="", flush=True)
+        decisions.append(sys.stdin.readline().strip().lower() == "y")
+        return decisions[-1]
+
+    def has_tried(question: str, answer: str) -> Verdict:
+        return Verdict(bool(decisions), "Nothing is committed until you call git_commit.")
+
     git = ["mcp-server-git", "--repository", repository]
     # The writer can only read, so nothing is committed before the check has passed.
     writer = TRM(tools=[MCPServer(git, allow=["git_diff_staged"])], checks=[is_a_subject_line], critic=False)
@@ -31,8 +36,9 @@ def main(repository: str) -> None:
         written = agent.reason_sync(f"Call git_diff_staged on {repository}, then reply with a one-line commit message.")
     if not written.checks_passed:
         sys.exit("No message passed the check.")
-    with AgentServer(ReAct([MCPServer(git, allow=["git_commit"], approval=True)])) as agent:
-        task = f"Call git_commit once on {repository} with the message: {written.answer.strip()}"
+    committer = TRM(tools=[MCPServer(git, allow=["git_commit"], approval=True)], checks=[has_tried], critic=False)
+    with AgentServer(committer) as agent:
+        task = f"Call git_commit on {repository} with this message:\n{written.answer.strip()}"
         print(json.dumps(agent.reason_sync(task, approver=ask_the_user).answer))
 
 

@@ -24,13 +24,13 @@ To call one, reply with nothing but:
 <function_call>
 {"name": <its name>, "arguments": <an object>}
 </function_call>{{ end }}<|im_end|>
-{{ range .Messages }}{{ if eq .Role "user" }}<|im_start|>user
+{{ range $at, $_ := .Messages }}{{ if eq .Role "user" }}<|im_start|>user
 {{ .Content }}<|im_end|>
 {{ else if eq .Role "tool" }}<|im_start|>user
 <tool_response>
 {{ .Content }}
-</tool_response>
-Now give your final answer. Do not call the function again.<|im_end|>
+</tool_response>{{ if eq (len (slice $.Messages $at)) 1 }}
+Now give your final answer. Do not call the function again.{{ end }}<|im_end|>
 {{ else if eq .Role "assistant" }}<|im_start|>assistant
 {{ .Content }}{{ if .ToolCalls }}<function_call>
 {{ range .ToolCalls }}{"name": "{{ .Function.Name }}", "arguments": {{ .Function.Arguments }}}{{ end }}
@@ -84,7 +84,9 @@ def ollama(model, folder):
     env = os.environ | {"HOME": str(folder), "OLLAMA_HOST": host, "OLLAMA_NO_CLOUD": "1"}
     with running([program("ollama"), "serve"], f"http://{host}", folder, env):
         for name, context in ("served", 4096), ("cramped", 512):
-            settings = f"PARAMETER num_ctx {context}\nPARAMETER num_thread 2\nPARAMETER num_predict 200"
+            settings = (
+                f"PARAMETER num_ctx {context}\nPARAMETER num_thread 2\nPARAMETER num_predict 200\nPARAMETER seed 1"
+            )
             (folder / "Modelfile").write_text(f'FROM {model}\n{settings}\nTEMPLATE """{OLLAMA_TEMPLATE}"""\n')
             subprocess.run(["ollama", "create", name], cwd=folder, env=env, check=True, capture_output=True)
         yield f"http://{host}/v1"

@@ -48,9 +48,10 @@ def task_prompt(question: str, criteria: str | None, schema: dict[str, Any] | No
     if criteria:
         parts.append(f"The answer must meet these criteria:\n{criteria}")
     if schema is not None:
-        # Told to reply with JSON, a small model skips its tools and makes the values up.
-        lead = "Call any tools that you need first. Then give your final answer as" if has_writer else "Reply with"
+        lead = "Your final answer must be" if has_writer else "Reply with"
         parts.append(f"{lead} JSON only, matching this JSON Schema:\n{json.dumps(schema, ensure_ascii=False)}")
+        if has_writer:  # after a schema, a small model skips its tools and makes the values up
+            parts.append("If a tool can give you facts that you lack, call it first.")
     return "\n\n".join(parts)
 
 
