@@ -336,7 +336,7 @@ async def test_the_largest_question_runs_although_its_last_machine_is_left_out(w
     assert "`state` is partial" in caplog.text
 
 
-@pytest.mark.parametrize(("length", "words"), [(2_100_000, "A call's result"), (900_000, "The next call")])
+@pytest.mark.parametrize(("length", "words"), [(2_100_000, "A call's result"), (1_700_000, "The next call")])
 async def test_a_payload_past_the_limit_fails_the_request_with_its_best_answer(length, words, work, connect):
     work(AgentServer(model=ScriptedModel(["draft", "SCORE: 0.4", "x" * length])))
     error = await failure(connect(), question="q" * 400_000)

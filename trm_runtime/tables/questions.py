@@ -37,7 +37,10 @@ def conversation(cell: Any) -> list[dict[str, Any]] | None:
         return None
     return [
         {name: value for name, value in each.items() if value is not None}
-        | {"role": _ROLES.get(each["role"].lower(), each["role"].lower()), "content": _content(each.get("content"))}
+        | {
+            "role": _ROLES.get(each["role"].strip().lower(), each["role"].strip().lower()),
+            "content": _content(each.get("content")),
+        }
         for each in messages
     ]
 

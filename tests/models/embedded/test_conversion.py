@@ -20,7 +20,7 @@ TEXTS = [
 
 
 def test_token_ids_equal_those_of_the_publishers_tokenizer(safetensors):
-    theirs = pytest.importorskip("tokenizers").Tokenizer.from_file(str(safetensors / "tokenizer.json"))
+    theirs = pytest.importorskip("tokenizers").Tokenizer.from_file(str(safetensors / "tokenizer.json")).compile()
     url, key = LocalModel(safetensors, context_size=512)._serve()
     opener, rng = urllib.request.build_opener(urllib.request.ProxyHandler({})), random.Random(0)
     pieces = [text[at : at + 3] for text in TEXTS for at in range(0, len(text), 3)]
