@@ -85,6 +85,16 @@ def test_the_best_leaf_is_final_then_deep_then_well_scored_then_early(scores, op
     assert (result.answer, result.termination_reason) == (answer, reason)
 
 
+def test_a_level_is_not_asked_for_thoughts_that_cannot_fit():
+    result, expanded = search(TREE, "bfs", max_nodes=5)
+    assert (expanded, result.answer, result.termination_reason) == (["", "a"], "aa", "max_nodes")
+
+
+def test_the_rest_of_a_level_is_asked_if_its_best_nodes_leave_room():
+    result, expanded = search({"a": 0.6, "b": 0.5, "c": 0.1, "ba": 0.8}, "bfs", max_nodes=5)
+    assert (expanded, result.answer) == (["", "a", "b"], "ba")
+
+
 def test_siblings_are_evaluated_at_once_and_see_the_question_and_the_path():
     barrier = asyncio.Barrier(2)
 

@@ -53,6 +53,8 @@ class ToTMachine(Machine):
     max_nodes: int = 100
     stop_score: float = 0.9
     _hooks: tuple[str, ...] = ()
+    # Off in a search that 0.1.0 began, whose replay must make the same calls.
+    _spares_proposals: bool = field(default=False, metadata=IF_USED)
 
     nodes: dict[str, ThoughtNode] = field(default_factory=dict)
     edges: tuple[tuple[str, str], ...] = ()
@@ -138,6 +140,8 @@ class ToTMachine(Machine):
         if not self.frontier or not room:
             return self._finish("max_nodes" if self.frontier or self._reached_max_nodes else "exhausted")
         chosen = self.frontier if self.traversal_strategy == "bfs" else self.frontier[:1]
+        if self._spares_proposals:
+            chosen = chosen[:room]  # the thoughts of the others would not fit
         machine = self.move("proposing", frontier=self.frontier[len(chosen) :], current_node_id=chosen[0])
         return machine._start_round(chosen, "propose")
 

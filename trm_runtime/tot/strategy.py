@@ -48,6 +48,7 @@ class TreeOfThoughts(Strategy[str]):
             max_nodes=max_nodes,
             stop_score=stop_score,
             _hooks=tuple(functions),
+            _spares_proposals=traversal_strategy == "bfs",
         )
         super().__init__(machine, functions)
 
