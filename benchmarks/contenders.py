@@ -21,6 +21,7 @@ os.environ |= {"OPENAI_API_KEY": "unused", "LANGSMITH_TRACING": "false", "OPENAI
 
 def bare_socket(url, model, size):
     idle = []
+    bytes(1 << 20)  # or glibc maps a new buffer for each read, which no other client pays for
 
     async def request():
         body = json.dumps({"model": model, "question": QUESTION}).encode()

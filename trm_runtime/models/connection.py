@@ -22,6 +22,9 @@ _MAX_REDIRECTS = 20
 _PLAIN_HEADERS = {"Accept": "application/json", "Accept-Encoding": "identity", "Content-Type": "application/json"}
 _PLAIN_HEADERS |= {"User-Agent": "trm-runtime"}
 
+# asyncio allocates 256 KiB for each read, which glibc maps anew for each token until it has freed a larger block.
+bytes(1 << 20)
+
 
 class Connection:
     """Made on any thread, since loading certificates blocks, and then used on one loop."""
