@@ -15,7 +15,7 @@ import re
 import sys
 import threading
 import time
-from collections import Counter
+from collections import Counter, deque
 from pathlib import Path
 
 from trm_runtime import TRM, AgentPool, ChainOfThought, OpenAIModel, ReAct, RequestCancelled, RequestFailed, Tool
@@ -157,6 +157,7 @@ def main() -> int:
     importlib.import_module("trm_runtime.models.connection")  # or the first cancels would all land during its import
     chaos = Chaos(options.seed)
     server, started = Loopback(chaos.reply), time.monotonic()
+    server.requests = deque(maxlen=1)  # a long run would keep a gigabyte of them
     try:
         asyncio.run(chaos.run(options.requests, server))
     finally:
