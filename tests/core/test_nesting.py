@@ -63,6 +63,13 @@ def test_a_writer_with_no_answer_uses_up_its_step():
     assert (result.answer, result.steps) == ("later", 2)
 
 
+def test_a_budget_that_a_failing_server_used_up_names_the_fault():
+    model = ScriptedModel([ModelError("Overloaded.", "server_error")] * 2)
+    with pytest.raises(RequestFailed, match=r"budget was spent.*Overloaded") as caught:
+        AgentServer(TRM(tools=[tide]), model=model, budget=Budget(max_calls=2)).reason_sync("When?")
+    assert caught.value.reason == "budget_exhausted"
+
+
 def test_a_sub_agent_gets_only_its_question_and_its_fault_goes_back_to_the_model():
     expert = Tool(ChainOfThought(), name="expert", description="Knows tides.")
     script = [wants("expert", question="A?"), ModelError("down"), wants("expert", q=1), wants("expert", question="B?")]

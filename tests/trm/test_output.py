@@ -1,3 +1,4 @@
+import json
 from collections.abc import Iterable
 
 import pytest
@@ -33,6 +34,33 @@ def run(output_type, *replies, **options):
 def test_data_that_validation_would_drop_gets_another_try(lossy):
     assert run(Contact, lossy, '{"email": "a@b.test", "remark": "fine"}').email == "a@b.test"
     assert run(list[Contact], f"[{lossy}]", "[{}]") == [Contact()]
+
+
+class Book(BaseModel):
+    title: str
+
+
+@pytest.mark.parametrize(
+    "echo",
+    [
+        json.dumps(Book.model_json_schema()),
+        f"```json\n{json.dumps(Book.model_json_schema(), indent=2)}\n```",
+        '{"title": "Book", "type": "object", "properties": {"title": "Emma"}}',
+        '{"title": "Book", "properties": {"title": {"type": "string"}}}',
+    ],
+)
+def test_an_echo_of_the_schema_is_no_value(echo):
+    assert run(Book, echo, '{"title": "Book", "type": "object"}') == Book(title="Book")
+
+
+def test_a_value_may_look_like_a_schema():
+    class Shape(BaseModel):
+        type: str
+        properties: dict[str, str]
+
+    written = {"type": "object", "properties": {"type": "round"}}
+    assert run(Shape, json.dumps(written)) == Shape(**written)
+    assert run(dict, '{"additionalProperties": true, "type": "object"}', json.dumps(written)) == written
 
 
 @pytest.mark.parametrize("cited", ["They are 2, 3 and 5 [1].", "They are 2 and 3 [1, 2].", "Two.\n\n[1] A book"])

@@ -172,6 +172,10 @@ class TRMMachine(Machine):
         best = self.best_attempt
         if message.reason == "budget_exhausted" and (best.score is not None or best.checks_passed):
             return self._finish(self._halting_reason() or message.reason)
+        if message.reason == "budget_exhausted" and best.incomplete and self._writer_fault in _SERVER_FAULTS:
+            # A larger budget would only buy the same fault again.
+            cause = self.attempts[-1].incomplete
+            return self.fail(f"The budget was spent, and no whole answer came. {cause}", message.reason)
         return self
 
     def _judge(self, message: LLMResult) -> Self:

@@ -52,6 +52,8 @@ class OutputType:
                 errors: list[Any] = self._lost_data(candidate)
             except ValidationError as error:
                 errors = error.errors(include_url=False)
+            if self._is_the_schema(candidate):
+                errors = [{"type": "echo", "loc": (), "msg": self._echo_fault}]
             if not errors:
                 return {"score": 1.0, "feedback": "", "json": candidate}
             failures.append((errors[0]["type"] != "json_invalid", len(candidate), errors))
@@ -64,6 +66,26 @@ class OutputType:
         if (text := self.check("", answer).get("json")) is None:
             return None
         return json.dumps(_canonical(self._adapter.dump_python(self.value(text), warnings=False)), ensure_ascii=False)
+
+    def _is_the_schema(self, text: str) -> bool:
+        """A small model echoes it, bare or filled in. A field named `title` would then take the schema's own title."""
+        from pydantic_core import from_json
+
+        try:
+            written = from_json(text)
+        except (ValueError, TypeError):
+            return False
+        if not isinstance(written, dict) or "properties" in self._spellings:
+            return False
+        inner = written.get("properties")
+        has_its_head = any(written.get(key) == self.schema[key] for key in ("type", "title") if key in self.schema)
+        has_its_fields = isinstance(inner, dict) and not self._spellings.isdisjoint(inner)
+        return bool(written) and (written == self.schema or (has_its_head and has_its_fields))
+
+    @property
+    def _echo_fault(self) -> str:
+        form = ", ".join(f"{json.dumps(name, ensure_ascii=False)}: ..." for name in self.schema.get("properties", ()))
+        return "This is the schema itself. Give only the values" + (f", in the form {{{form}}}" if form else "")
 
     def _lost_data(self, text: str) -> list[Any]:
         """Unknown keys are ignored. Where fields have defaults, a wrapped or misspelt value would pass as empty."""

@@ -15,6 +15,8 @@ _SHORT_DRAFT = 600
 _SHORT_FAULT = 300
 _EXACTLY = "Follow the instructions exactly."
 _UNATTENDED = "Answer without asking for details."  # nobody is there to give them
+# A call that offers tools has no schema enforced, and there a small model echoes it.
+_FINAL_JSON = "Your final answer must be JSON only: the values, not the schema. They must match"
 _REVISE = "Write the whole answer again, with no remarks. Keep what is right, and fix every point of this feedback:"
 
 
@@ -48,8 +50,8 @@ def task_prompt(question: str, criteria: str | None, schema: dict[str, Any] | No
     if criteria:
         parts.append(f"The answer must meet these criteria:\n{criteria}")
     if schema is not None:
-        lead = "Your final answer must be" if has_writer else "Reply with"
-        parts.append(f"{lead} JSON only, matching this JSON Schema:\n{json.dumps(schema, ensure_ascii=False)}")
+        lead = _FINAL_JSON if has_writer else "Reply with JSON only, matching"
+        parts.append(f"{lead} this JSON Schema:\n{json.dumps(schema, ensure_ascii=False)}")
         if has_writer:  # after a schema, a small model skips its tools and makes the values up
             parts.append("If a tool can give you facts that you lack, call it first.")
     return "\n\n".join(parts)
