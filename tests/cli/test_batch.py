@@ -4,12 +4,11 @@ import json
 import os
 import re
 import signal
-import subprocess
-import sys
 import threading
 
 import pytest
 from loopback import HANG, Response, refused
+from temporal.dev_server import start_or_skip
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs signals, file locks and a shell")
 both_formats = pytest.mark.parametrize("out", ["out.jsonl", "out.csv"])
@@ -194,22 +193,13 @@ def test_a_terminal_gets_a_bar_and_a_log_gets_lines(serve, batch):
 
 
 def test_rows_run_on_a_clusters_workers_and_a_failed_one_is_tried_again(serve, trm, tmp_path):
-    pytest.importorskip("temporalio")
-    from temporal.dev_server import BINARY, DevServer
-
-    if not BINARY:
-        pytest.skip("the temporal command is not installed")
     (tmp_path / "in.csv").write_text("question,expected\nq1,7\nq2,8\n")
     server = serve(lambda r: refused(400) if len(server.requests) == 1 else "SCORE: 1" if "SCORE:" in r.prompt else "7")
-    with DevServer(tmp_path) as cluster:
+    with start_or_skip(tmp_path) as cluster:
         options = ["--temporal", cluster.address]
-        command = [sys.executable, "-m", "trm_runtime.cli", "worker", "--base-url", server.url, "--model", "m"]
-        with subprocess.Popen([*command, *options], stderr=subprocess.DEVNULL) as worker:
-            try:
-                runs = [trm("batch", "in.csv", "--out", "out.csv", *options, cwd=tmp_path) for _ in range(2)]
-                figures = json.loads(trm("eval", "in.csv", "--json", *options, cwd=tmp_path).stdout)
-            finally:
-                worker.kill()
+        with cluster.worker(server.url):
+            runs = [trm("batch", "in.csv", "--out", "out.csv", *options, cwd=tmp_path) for _ in range(2)]
+            figures = json.loads(trm("eval", "in.csv", "--json", *options, cwd=tmp_path).stdout)
     assert [run.returncode for run in runs] == [1, 0]
     assert [row["answer"] for row in rows_of(tmp_path / "out.csv")] == ["7", "7"]
     assert (figures["final_right"], figures["tokens"], figures["first_tokens"], figures["auc"]) == (1, 60, 30, 0.5)

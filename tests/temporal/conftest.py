@@ -6,23 +6,19 @@ import sys
 from contextlib import suppress
 
 import pytest
-from temporal.dev_server import BINARY, DevServer
-
-
-def _start(folder):
-    return DevServer(folder) if BINARY else pytest.skip("the temporal command is not installed")
+from temporal.dev_server import start_or_skip
 
 
 @pytest.fixture(scope="session")
 def address(tmp_path_factory):
-    with _start(tmp_path_factory.mktemp("temporal")) as server:
+    with start_or_skip(tmp_path_factory.mktemp("temporal")) as server:
         yield server.address
 
 
 @pytest.fixture
 def own_server(tmp_path):
     """A server that the test may kill."""
-    with _start(tmp_path) as server:
+    with start_or_skip(tmp_path) as server:
         yield server
 
 

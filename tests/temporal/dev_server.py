@@ -6,7 +6,10 @@ import socket
 import subprocess
 import sys
 import time
+from contextlib import contextmanager
 from pathlib import Path
+
+import pytest
 
 BINARY = shutil.which("temporal", path=os.pathsep.join([str(Path(sys.executable).parent), *os.get_exec_path()]))
 
@@ -17,6 +20,11 @@ def _free_ports(count):
     for each in sockets:
         each.close()
     return ports
+
+
+def start_or_skip(folder):
+    pytest.importorskip("temporalio")
+    return DevServer(folder) if BINARY else pytest.skip("the temporal command is not installed")
 
 
 class DevServer:
@@ -37,6 +45,16 @@ class DevServer:
                 self.kill()
                 raise RuntimeError(f"The server did not start: {log.read_text()}")
             time.sleep(0.1)
+
+    @contextmanager
+    def worker(self, base_url):
+        """`trm worker` on this server, with the model at that URL."""
+        command = [sys.executable, "-m", "trm_runtime.cli", "worker", "--base-url", base_url, "--model", "m"]
+        with subprocess.Popen([*command, "--temporal", self.address], stderr=subprocess.DEVNULL) as process:
+            try:
+                yield
+            finally:
+                process.kill()
 
     def kill(self):
         self.process.kill()

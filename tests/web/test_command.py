@@ -3,7 +3,6 @@ import re
 import shutil
 import signal
 import subprocess
-import sys
 import time
 from pathlib import Path
 
@@ -11,6 +10,7 @@ import openai
 import pytest
 from calling import asking_for
 from loopback import HANG, Response, chunk, streamed
+from temporal.dev_server import start_or_skip
 
 MARKUP = "<img src=x onerror=alert(1)><script>alert(1)</script>"
 PAYING = """
@@ -75,31 +75,22 @@ def test_a_background_run_survives_kill_9_and_repeats_only_the_call_in_flight(se
 
 
 def test_on_temporal_a_background_run_outlives_the_server(serve, trm_serve, tmp_path):
-    pytest.importorskip("temporalio")
-    from temporal.dev_server import BINARY, DevServer
-
-    if not BINARY:
-        pytest.skip("the temporal command is not installed")
     server = serve(judged)
-    with DevServer(tmp_path) as cluster:
+    with start_or_skip(tmp_path) as cluster:
         process, url = trm_serve(*(options := ("--temporal", cluster.address)))
         with openai.OpenAI(base_url=f"{url}/v1", api_key="-") as client:
             run = client.responses.create(model="trm", input="q", background=True)
         process.kill()
         process.wait()
-        command = [sys.executable, "-m", "trm_runtime.cli", "worker", "--base-url", server.url, "--model", "m"]
         with (
             openai.OpenAI(base_url=f"{trm_serve(*options)[1]}/v1", api_key="-") as client,
-            subprocess.Popen([*command, *options], stderr=subprocess.DEVNULL) as worker,
+            cluster.worker(server.url),
         ):
-            try:
-                until(lambda: client.responses.retrieve(run.id).status == "completed")
-                assert (client.responses.retrieve(run.id).output_text, len(server.requests)) == ('{"city": "Paris"}', 2)
-                messages = [{"role": "user", "content": "Where?"}]
-                stream = client.chat.completions.create(model="trm", messages=messages, stream=True)
-                assert "".join(each.choices[0].delta.content or "" for each in stream) == '{"city": "Paris"}'
-            finally:
-                worker.kill()
+            until(lambda: client.responses.retrieve(run.id).status == "completed")
+            assert (client.responses.retrieve(run.id).output_text, len(server.requests)) == ('{"city": "Paris"}', 2)
+            messages = [{"role": "user", "content": "Where?"}]
+            stream = client.chat.completions.create(model="trm", messages=messages, stream=True)
+            assert "".join(each.choices[0].delta.content or "" for each in stream) == '{"city": "Paris"}'
 
 
 def test_sigterm_lets_a_run_finish(serve, trm_serve):
